@@ -1,0 +1,162 @@
+//! The AF_XDP load generator. It checks every reply, and every run is bounded in time.
+
+use std::time::{Duration, Instant};
+
+use rootsentry_datapath::XdpSocket;
+use rootsentry_sentinel::dns::{AD, HEADER_LEN, OPT_LEN, QR, RCODE, SERVFAIL};
+use rootsentry_sentinel::frame::Datagram;
+use rootsentry_sentinel::message::be16;
+
+use crate::workload::Names;
+
+/// Queries in flight in a closed loop. A veth's ring holds 256.
+const WINDOW: u64 = 128;
+/// A query's place in this table is spread over its ID and the low bits of its source port.
+const SLOTS: usize = 1 << 21;
+const FIRST_PORT: u16 = 0x8000;
+/// A query unanswered for this long is lost.
+const PATIENCE: Duration = Duration::from_millis(500);
+
+/// What a right reply looks like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Expect {
+    /// An address for every name.
+    Answers,
+    /// The sentinel's verdicts.
+    Verdicts,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Load {
+    pub(crate) duration: Duration,
+    pub(crate) most_queries: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Tally {
+    pub(crate) sent: u64,
+    pub(crate) right: u64,
+    pub(crate) wrong: u64,
+    /// Right replies a second, while queries were being sent.
+    pub(crate) rate: f64,
+    /// Of the right replies, in nanoseconds, sorted.
+    latencies: Vec<u32>,
+}
+
+impl Tally {
+    pub(crate) fn loss(&self) -> f64 {
+        1.0 - (self.right + self.wrong) as f64 / self.sent.max(1) as f64
+    }
+
+    pub(crate) fn latency_us(&self, quantile: f64) -> f64 {
+        let at = (self.latencies.len() as f64 * quantile) as usize;
+        self.latencies.get(at).map_or(f64::NAN, |&nanoseconds| f64::from(nanoseconds) / 1000.0)
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Flight {
+    sent: Duration,
+    name: u32,
+}
+
+pub(crate) struct Generator {
+    socket: XdpSocket,
+    /// The headers of a query's frame.
+    headers: Vec<u8>,
+    datagram: Datagram,
+    flights: Vec<Option<Flight>>,
+    /// Counts on across runs, so that a late reply is not taken for a new one.
+    serial: u64,
+}
+
+impl Generator {
+    /// `headers` is a frame with an empty UDP payload, addressed to the server.
+    pub(crate) fn new(socket: XdpSocket, headers: Vec<u8>) -> Self {
+        let datagram = Datagram::parse(&headers).expect("a UDP frame");
+        Self { socket, headers, datagram, flights: vec![None; SLOTS], serial: 0 }
+    }
+
+    pub(crate) fn run(&mut self, names: &mut Names, expect: Expect, load: Load) -> Tally {
+        let (start, mut tally) = (Instant::now(), Tally::default());
+        let (mut oldest, mut in_flight) = (self.serial, 0);
+        let mut is_sending = true;
+        while is_sending || in_flight > 0 {
+            let now = start.elapsed();
+            in_flight -= self.receive(names, expect, now, &mut tally);
+            while oldest < self.serial {
+                let flight = &mut self.flights[oldest as usize % SLOTS];
+                let has_room = self.serial - oldest < SLOTS as u64 - 4096;
+                if has_room && flight.is_some_and(|flight| now - flight.sent < PATIENCE) {
+                    break;
+                }
+                in_flight -= u64::from(flight.take().is_some());
+                oldest += 1;
+            }
+            if is_sending && (now >= load.duration || tally.sent >= load.most_queries) {
+                is_sending = false;
+                tally.rate = tally.right as f64 / now.as_secs_f64();
+            }
+            let due = if is_sending {
+                (WINDOW - in_flight).min(load.most_queries - tally.sent)
+            } else {
+                0
+            };
+            for _ in 0..due.min(32) {
+                if self.send(names, now) {
+                    tally.sent += 1;
+                    in_flight += 1;
+                }
+            }
+            self.socket.flush();
+        }
+        tally.latencies.sort_unstable();
+        tally
+    }
+
+    fn send(&mut self, names: &mut Names, now: Duration) -> bool {
+        let (slot, start) = (self.serial as usize % SLOTS, self.headers.len());
+        self.socket.send(|frame| {
+            let name = names.pick();
+            frame[..start].copy_from_slice(&self.headers);
+            let len = names.write(name, &mut frame[start..]);
+            let (port, id) = (FIRST_PORT + (slot % 32) as u16, (slot / 32) as u16);
+            frame[start - 8..start - 6].copy_from_slice(&port.to_be_bytes());
+            frame[start..start + 2].copy_from_slice(&id.to_be_bytes());
+            self.flights[slot] = Some(Flight { sent: now, name });
+            self.serial += 1;
+            self.datagram.finish(frame, len)
+        })
+    }
+
+    /// Returns how many queries were settled.
+    fn receive(&mut self, names: &Names, expect: Expect, now: Duration, tally: &mut Tally) -> u64 {
+        let before = tally.right + tally.wrong;
+        self.socket.receive(|frame, len| {
+            let payload = Datagram::parse(&frame[..len]).ok()?.payload();
+            let (port, reply) = (be16(frame, payload.start - 6)?, &frame[payload]);
+            let slot = usize::from(be16(reply, 0)?) * 32 + usize::from(port % 32);
+            let flight = self.flights[slot].take()?;
+            if is_right(reply, names, flight.name, expect) {
+                tally.right += 1;
+                tally.latencies.push((now - flight.sent).as_nanos() as u32);
+            } else {
+                tally.wrong += 1;
+            }
+            None
+        });
+        tally.right + tally.wrong - before
+    }
+}
+
+fn is_right(reply: &[u8], names: &Names, name: u32, expect: Expect) -> bool {
+    let mut query = [0; 300];
+    let question = HEADER_LEN..names.write(name, &mut query) - OPT_LEN;
+    let (rcode, answers) = match expect {
+        Expect::Verdicts if names.must_fail(name) => (SERVFAIL, 0),
+        Expect::Answers | Expect::Verdicts => (0, 1),
+    };
+    reply.get(question.clone()) == Some(&query[question])
+        && be16(reply, 2).is_some_and(|flags| flags & (QR | AD | RCODE) == QR | rcode)
+        && be16(reply, 6) == Some(answers)
+}

@@ -1,0 +1,78 @@
+//! The two namespaces, with the generator on one CPU and everything of the server's on another.
+
+use std::fs;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+use rootsentry_lab::frames::Route;
+use rootsentry_lab::{Internet, Lab, Run, Wiring};
+
+use crate::generator::Generator;
+use crate::programs;
+
+/// The CPUs that the process started with.
+static CPUS: LazyLock<Vec<usize>> = LazyLock::new(|| {
+    let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap_or_default();
+    (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect()
+});
+
+pub(crate) struct Harness {
+    pub(crate) generator: Generator,
+    pub(crate) internet: Internet,
+    pub(crate) lab: Lab,
+    server_cpu: usize,
+    _capture: aya::Ebpf,
+}
+
+impl Harness {
+    pub(crate) fn new() -> Result<Self> {
+        let [generator_cpu, .., server_cpu] = CPUS[..] else {
+            bail!("the benchmark needs two CPUs")
+        };
+        pin(0, generator_cpu)?;
+
+        let mut lab = Lab::new(Wiring::default());
+        lab.server_cpu = Some(server_cpu);
+        let internet = Internet::standard(&lab);
+        // A veth's receive work runs on the sender's CPU, unless it goes through a NAPI thread.
+        // That takes frames from a peer without TSO.
+        lab.client.shell("ethtool -K eth0 tso off");
+        let before = napi_threads();
+        let threaded = "mount -t sysfs sysfs /sys && echo 1 > /sys/class/net/eth0/threaded";
+        lab.server.command("unshare").args(["--mount", "sh", "-c", threaded]).run();
+        let new: Vec<i32> = napi_threads().into_iter().filter(|id| !before.contains(id)).collect();
+        ensure!(new.len() == 1, "expected one new NAPI thread, and found {}", new.len());
+        pin(new[0], server_cpu)?;
+
+        let (capture, socket) = lab.client.enter(|| programs::capture("eth0"))?;
+        let generator = Generator::new(socket, Route::default().query(&[]));
+        Ok(Self { generator, internet, lab, server_cpu, _capture: capture })
+    }
+
+    /// How long the server's CPU has been idle.
+    pub(crate) fn server_idle(&self) -> Duration {
+        let stat = fs::read_to_string("/proc/stat").unwrap_or_default();
+        let prefix = format!("cpu{} ", self.server_cpu);
+        let figures = stat.lines().find_map(|line| line.strip_prefix(&prefix)).unwrap_or_default();
+        let hundredths: u64 = figures.split(' ').skip(3).take(2).flat_map(str::parse::<u64>).sum();
+        Duration::from_millis(hundredths * 10)
+    }
+}
+
+fn pin(thread: i32, cpu: usize) -> Result<()> {
+    let mut set = CpuSet::new();
+    set.set(cpu)?;
+    Ok(sched_setaffinity(Pid::from_raw(thread), &set)?)
+}
+
+fn napi_threads() -> Vec<i32> {
+    let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
+    let threads = processes.filter(|process| {
+        fs::read_to_string(process.path().join("comm"))
+            .is_ok_and(|name| name.starts_with("napi/eth0-"))
+    });
+    threads.filter_map(|thread| thread.file_name().to_str()?.parse().ok()).collect()
+}

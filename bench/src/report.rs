@@ -1,0 +1,181 @@
+//! The results, as tables and as JSON.
+
+use std::{fmt, fs};
+
+use comfy_table::{Table, presets};
+use serde::Serialize;
+
+use crate::contender::Contender;
+use crate::programs::Cost;
+use crate::workload::Workload;
+
+#[derive(Serialize)]
+pub(crate) struct Report {
+    version: u32,
+    machine: String,
+    pub(crate) programs: Vec<Cost>,
+    series: Vec<Series>,
+    pub(crate) goals: Vec<Goal>,
+}
+
+/// One contender's runs of one workload, by round.
+#[derive(Serialize)]
+struct Series {
+    contender: &'static str,
+    workload: Workload,
+    samples: Vec<Sample>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Sample {
+    pub(crate) replies_a_second: f64,
+    pub(crate) loss: f64,
+    pub(crate) wrong: u64,
+    pub(crate) p50_us: f64,
+    pub(crate) p99_us: f64,
+    pub(crate) cpu_us_a_reply: f64,
+    pub(crate) memory_mib: f64,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Goal {
+    name: String,
+    /// Not a number if a contender that it needs was left out.
+    measured: f64,
+    goal: String,
+    met: bool,
+}
+
+impl Goal {
+    pub(crate) fn at_least(name: impl Into<String>, measured: f64, least: f64) -> Self {
+        Self { name: name.into(), measured, goal: format!(">= {least}"), met: measured >= least }
+    }
+
+    pub(crate) fn below(name: impl Into<String>, measured: f64, limit: f64) -> Self {
+        Self { name: name.into(), measured, goal: format!("< {limit}"), met: measured < limit }
+    }
+}
+
+pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    match values.len() {
+        0 => f64::NAN,
+        len => values[(len - 1) / 2].midpoint(values[len / 2]),
+    }
+}
+
+impl Report {
+    pub(crate) fn new() -> Self {
+        let read = |path| fs::read_to_string(path).unwrap_or_default();
+        let cpus = read("/proc/cpuinfo");
+        let model = cpus.lines().find(|line| line.starts_with("model name"));
+        let model =
+            model.and_then(|line| line.split_once(": ")).map_or("unknown CPU", |(_, name)| name);
+        let machine = format!("{model}, Linux {}", read("/proc/sys/kernel/osrelease").trim());
+        Self { version: 1, machine, programs: Vec::new(), series: Vec::new(), goals: Vec::new() }
+    }
+
+    pub(crate) fn add(&mut self, contender: Contender, workload: Workload, sample: Sample) {
+        match self.series.iter_mut().find(|series| series.is(contender, workload)) {
+            Some(series) => series.samples.push(sample),
+            None => self.series.push(Series {
+                contender: contender.name(),
+                workload,
+                samples: vec![sample],
+            }),
+        }
+    }
+
+    fn samples(&self, contender: Contender, workload: Workload) -> &[Sample] {
+        let series = self.series.iter().find(|series| series.is(contender, workload));
+        series.map_or(&[], |series| &series.samples)
+    }
+
+    pub(crate) fn median(
+        &self,
+        contender: Contender,
+        workload: Workload,
+        figure: fn(&Sample) -> f64,
+    ) -> f64 {
+        median(self.samples(contender, workload).iter().map(figure))
+    }
+
+    /// The rival with the highest median rate.
+    pub(crate) fn fastest(&self, rivals: &[Contender], workload: Workload) -> Contender {
+        let rate = |&rival: &Contender| self.median(rival, workload, |s| s.replies_a_second) as u64;
+        rivals.iter().copied().max_by_key(rate).expect("a rival")
+    }
+
+    /// The median, over the rounds, of `ours` against the fastest rival in the same round.
+    pub(crate) fn rate_ratio(
+        &self,
+        ours: Contender,
+        rivals: &[Contender],
+        workload: Workload,
+    ) -> f64 {
+        let theirs = self.samples(self.fastest(rivals, workload), workload);
+        let pairs = self.samples(ours, workload).iter().rev().zip(theirs.iter().rev());
+        median(pairs.map(|(ours, theirs)| ours.replies_a_second / theirs.replies_a_second))
+    }
+}
+
+impl Series {
+    fn is(&self, contender: Contender, workload: Workload) -> bool {
+        self.contender == contender.name() && self.workload == workload
+    }
+
+    fn row(&self) -> [String; 9] {
+        let figure = |figure: fn(&Sample) -> f64, digits: usize| {
+            format!("{:.digits$}", median(self.samples.iter().map(figure)))
+        };
+        [
+            self.workload.title().into(),
+            self.contender.into(),
+            figure(|sample| sample.replies_a_second, 0),
+            figure(|sample| sample.loss * 100.0, 2),
+            self.samples.iter().map(|sample| sample.wrong).sum::<u64>().to_string(),
+            figure(|sample| sample.p50_us, 0),
+            figure(|sample| sample.p99_us, 0),
+            figure(|sample| sample.cpu_us_a_reply, 2),
+            figure(|sample| sample.memory_mib, 0),
+        ]
+    }
+}
+
+fn table<const N: usize>(
+    f: &mut fmt::Formatter<'_>,
+    header: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> fmt::Result {
+    let mut table = Table::new();
+    table.load_preset(presets::ASCII_MARKDOWN).set_header(header).add_rows(rows);
+    if table.is_empty() { Ok(()) } else { writeln!(f, "\n{table}") }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "\n{}", self.machine)?;
+        let cost =
+            |cost: &Cost| [cost.program.into(), cost.packet.into(), cost.nanoseconds.to_string()];
+        table(f, ["Program", "Packet", "ns"], self.programs.iter().map(cost))?;
+        let header = [
+            "Workload",
+            "Server",
+            "Replies/s",
+            "Loss %",
+            "Wrong",
+            "p50 µs",
+            "p99 µs",
+            "CPU µs/reply",
+            "MiB",
+        ];
+        table(f, header, self.series.iter().map(Series::row))?;
+        let goal = |goal: &Goal| {
+            let met = if goal.met { "yes" } else { "NO" };
+            [goal.name.clone(), format!("{:.2}", goal.measured), goal.goal.clone(), met.into()]
+        };
+        let measured = self.goals.iter().filter(|goal| !goal.measured.is_nan());
+        table(f, ["Figure", "Measured", "Goal", "Met"], measured.map(goal))
+    }
+}

@@ -1,0 +1,74 @@
+//! The release binary, as a daemon in the server's namespace.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use serde_json::Value;
+
+use crate::{Lab, Process, Run};
+
+/// The binary that cargo built beside the running test or benchmark.
+pub fn binary() -> PathBuf {
+    let this = std::env::current_exe().unwrap();
+    let beside = this.ancestors().take(3).map(|directory| directory.join("rootsentry"));
+    beside.into_iter().find(|path| path.is_file()).expect("CANNOT RUN: use `cargo xtask test`")
+}
+
+pub struct Daemon {
+    pub process: Process,
+    pub control: PathBuf,
+}
+
+impl Daemon {
+    /// A command line, to be run in the lab's directory so that it can name files there.
+    pub fn command(lab: &Lab, arguments: &str) -> Command {
+        let mut command = lab.pinned(binary());
+        command.args(arguments.split_whitespace()).current_dir(lab.path(""));
+        command
+    }
+
+    /// Starts the daemon, and waits until it serves.
+    pub fn start(lab: &Lab, arguments: &str) -> Self {
+        Self::spawn(lab, &mut Self::command(lab, arguments))
+    }
+
+    pub fn spawn(lab: &Lab, command: &mut Command) -> Self {
+        let directory = lab.directory("daemon");
+        Self::spawn_at(command, directory.join("control"))
+    }
+
+    pub fn spawn_at(command: &mut Command, control: PathBuf) -> Self {
+        let log = control.with_file_name("log");
+        let process = Process::spawn(command.arg("--control").arg(&control), &log);
+        let mut daemon = Self { process, control };
+        let mut status = daemon.ctl("status");
+        daemon.process.wait_until("the daemon", || status.output().unwrap().status.success());
+        daemon
+    }
+
+    /// A `ctl` command line, to be run in the lab's directory.
+    pub fn ctl(&self, arguments: &str) -> Command {
+        let mut command = Command::new(binary());
+        command.args(["ctl", "--control"]).arg(&self.control).args(arguments.split_whitespace());
+        command.current_dir(self.control.ancestors().nth(2).unwrap());
+        command
+    }
+
+    pub fn json(&self, arguments: &str) -> Value {
+        serde_json::from_str(&self.ctl(arguments).arg("--json").run()).unwrap()
+    }
+
+    pub fn counter(&self, stage: &str, reason: &str) -> u64 {
+        self.json("status")["counters"][stage][reason].as_u64().unwrap()
+    }
+
+    pub fn trusted_tags(&self) -> Vec<u16> {
+        serde_json::from_value(self.json("status")["trusted_tags"].take()).unwrap()
+    }
+
+    pub fn warnings(&self) -> String {
+        let warnings: Vec<String> =
+            serde_json::from_value(self.json("status")["warnings"].take()).unwrap();
+        warnings.join("\n")
+    }
+}

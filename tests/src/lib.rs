@@ -1,0 +1,25 @@
+//! A private internet for end-to-end tests and benchmarks: network namespaces with no route out,
+//! zones signed by ldns and served by NSD, and real resolvers.
+//!
+//! Set-up that fails panics with the cause, so a test that cannot run never looks like a pass.
+
+mod client;
+mod daemon;
+pub mod frames;
+mod lab;
+mod mock;
+mod namespace;
+mod peers;
+mod process;
+mod rig;
+mod zones;
+
+pub use client::{Ask, Client, Dig};
+pub use daemon::{Daemon, binary};
+pub use lab::{CLIENT_V4, CLIENT_V6, Lab, SERVER_V4, SERVER_V6, SERVERS, Wiring};
+pub use mock::mock_answer;
+pub use namespace::Namespace;
+pub use peers::{Peer, RunningPeer};
+pub use process::{Process, Run, wait_for};
+pub use rig::{Ran, Rig};
+pub use zones::{Internet, Key, Zone};

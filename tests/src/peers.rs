@@ -1,0 +1,168 @@
+//! Other people's resolvers, each with one thread and its fastest sensible configuration.
+
+use std::fs;
+use std::net::{IpAddr, Ipv4Addr};
+use std::path::PathBuf;
+
+use crate::{Ask, Client, Internet, Key, Lab, Process, SERVERS};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Peer {
+    PowerDns,
+    Dnsmasq,
+    Unbound,
+    Bind,
+    Knot,
+}
+
+/// How to start a peer.
+pub struct Setup<'a> {
+    peer: Peer,
+    lab: &'a Lab,
+    internet: &'a Internet,
+    addresses: Vec<IpAddr>,
+    /// Empty for a resolver that does not validate.
+    keys: Vec<&'a Key>,
+    extra: String,
+}
+
+pub struct RunningPeer {
+    pub process: Process,
+    /// Holds its configuration, and whatever it writes.
+    pub directory: PathBuf,
+    _upstream: Option<Box<RunningPeer>>,
+}
+
+impl Peer {
+    /// Validating with the root's key, on the server's own addresses.
+    pub fn setup<'a>(self, lab: &'a Lab, internet: &'a Internet) -> Setup<'a> {
+        let (addresses, keys) = (SERVERS.into(), vec![&internet.root_key]);
+        Setup { peer: self, lab, internet, addresses, keys, extra: String::new() }
+    }
+}
+
+impl<'a> Setup<'a> {
+    pub fn at(self, address: IpAddr) -> Self {
+        self.lab.add_address(address);
+        Self { addresses: vec![address], ..self }
+    }
+
+    pub fn trusting(self, keys: &[&'a Key]) -> Self {
+        Self { keys: keys.into(), ..self }
+    }
+
+    /// Appends lines to its configuration.
+    pub fn with(self, lines: &str) -> Self {
+        Self { extra: format!("{}{lines}\n", self.extra), ..self }
+    }
+
+    pub fn start(self) -> RunningPeer {
+        let directory = self.lab.directory(&format!("{:?}", self.peer));
+        let write = |name: &str, text: &str| fs::write(directory.join(name), text).unwrap();
+        write("root.ds", &self.each_key(|key| key.ds.clone()));
+        let mut upstream = None;
+        let (command_line, config) = match self.peer {
+            Peer::PowerDns => {
+                let add = |key: &Key| format!("addTA('.', '{}')\n", key.ds_fields().join(" "));
+                write("anchors.lua", &format!("clearTA()\n{}", self.each_key(add)));
+                ("pdns_recursor --config-dir=.", self.power_dns())
+            }
+            Peer::Dnsmasq => {
+                // dnsmasq only forwards, so it needs a resolver behind it.
+                let address = IpAddr::V4(Ipv4Addr::new(198, 51, 100, 53));
+                let plain = Peer::Unbound.setup(self.lab, self.internet).at(address).trusting(&[]);
+                upstream = Some(Box::new(plain.with("cache-max-ttl: 1").start()));
+                write("trust-anchors.conf", &self.each_key(Key::dnsmasq_line));
+                ("dnsmasq --no-daemon --conf-file=recursor.conf", self.dnsmasq(address))
+            }
+            Peer::Unbound => ("unbound -d -c recursor.conf", self.unbound()),
+            Peer::Bind => ("named -g -n 1 -c recursor.conf", self.bind()),
+            Peer::Knot => ("kresd -n -c recursor.conf .", self.knot()),
+        };
+        write("recursor.conf", &config);
+        let (program, arguments) = command_line.split_once(' ').unwrap();
+        let mut process =
+            self.lab.spawn(self.lab.pinned(program).args(arguments.split(' ')), &directory);
+        for &address in &self.addresses {
+            let client = Client::new(&self.lab.server, (address, 53));
+            process.wait_until(program, || client.is_answered(&Ask::new("localhost.")));
+        }
+        RunningPeer { process, directory, _upstream: upstream }
+    }
+
+    fn each_key(&self, line: impl Fn(&Key) -> String) -> String {
+        self.keys.iter().map(|key| line(key)).collect()
+    }
+
+    fn each_address(&self, line: impl Fn(&IpAddr) -> String) -> String {
+        self.addresses.iter().map(line).collect()
+    }
+
+    fn power_dns(&self) -> String {
+        format!(
+            "local-address={}\nallow-from=0.0.0.0/0,::/0\nhint-file={}\ndont-query=\n\
+             dnssec={}\nlua-config-file=anchors.lua\nsecurity-poll-suffix=\nsocket-dir=.\n\
+             daemon=no\ndisable-syslog=yes\nthreads=1\npdns-distributes-queries=no\nquiet=yes\n\
+             max-cache-entries=4000000\nmax-packetcache-entries=2000000\n{}",
+            self.each_address(|address| format!("{address} ")),
+            self.internet.hints.display(),
+            if self.keys.is_empty() { "off" } else { "validate" },
+            self.extra
+        )
+    }
+
+    fn dnsmasq(&self, upstream: IpAddr) -> String {
+        format!(
+            "{}bind-interfaces\nno-resolv\nno-hosts\naddress=/localhost/127.0.0.1\n\
+             server={upstream}\ncache-size=10000\nconf-file=trust-anchors.conf\n{}{}",
+            self.each_address(|address| format!("listen-address={address}\n")),
+            if self.keys.is_empty() { "" } else { "dnssec\n" },
+            self.extra
+        )
+    }
+
+    fn unbound(&self) -> String {
+        format!(
+            "server:\n{}chroot: \"\"\nusername: \"\"\npidfile: \"\"\ndirectory: \"\"\nuse-syslog: no\n\
+             root-hints: {}\naccess-control: 0.0.0.0/0 allow\naccess-control: ::/0 allow\n\
+             local-zone: test. nodefault\ntrust-anchor-file: root.ds\naggressive-nsec: no\n\
+             msg-cache-size: 1g\nrrset-cache-size: 2g\nso-rcvbuf: 4m\nmodule-config: \"{}iterator\"\n{}",
+            self.each_address(|address| format!("interface: {address}\n")),
+            self.internet.hints.display(),
+            if self.keys.is_empty() { "" } else { "validator " },
+            self.extra
+        )
+    }
+
+    fn bind(&self) -> String {
+        let family = |ipv6| {
+            self.each_address(
+                |a| if a.is_ipv6() == ipv6 { format!("{a}; ") } else { String::new() },
+            )
+        };
+        let anchors = self.each_key(|key| {
+            let fields = key.ds_fields();
+            format!(". static-ds {} \"{}\";", fields[..3].join(" "), fields[3])
+        });
+        format!(
+            "options {{ listen-on {{ {} }}; listen-on-v6 {{ {} }}; allow-recursion {{ any; }};\n\
+             pid-file none; session-keyfile none; dnssec-validation yes; }};\ncontrols {{ }};\n\
+             trust-anchors {{ {anchors} }};\nzone \".\" {{ type hint; file \"{}\"; }};\n{}",
+            family(false),
+            family(true),
+            self.internet.hints.display(),
+            self.extra
+        )
+    }
+
+    fn knot(&self) -> String {
+        format!(
+            "{}modules.load('hints > iterate')\nhints.root({{['ns.'] = '{}'}})\nmodules.unload('priming')\n\
+             modules.unload('detect_time_skew')\ncache.size = 1000 * MB\ntrust_anchors.remove('.')\n{}{}",
+            self.each_address(|address| format!("net.listen('{address}', 53)\n")),
+            Internet::ROOT,
+            self.each_key(|key| format!("trust_anchors.add('{}')\n", key.ds.trim())),
+            self.extra
+        )
+    }
+}

@@ -1,0 +1,58 @@
+//! Reads trust anchor files. The content decides the format, never the name.
+
+mod dnsmasq;
+mod fields;
+mod states;
+pub mod text;
+mod zone;
+pub mod zone_lexer;
+
+use std::path::{Path, PathBuf};
+
+pub use fields::zone_name;
+
+use crate::Anchor;
+
+/// A real file holds a handful. The limit keeps a wrong file from costing time.
+pub const MAX_ANCHORS: usize = 1000;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ParseError {
+    #[error("line {line}: {problem}")]
+    Line { line: usize, problem: String },
+    #[error("it holds no trust anchor; give a file with DS or DNSKEY records, such as root.key")]
+    Empty,
+    #[error("it holds more than {MAX_ANCHORS} keys; give a file with only the trust anchors")]
+    TooMany,
+}
+
+impl ParseError {
+    /// Attaches a line number to a problem.
+    pub fn at(line: usize) -> impl Fn(String) -> Self {
+        move |problem| Self::Line { line, problem }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum FileError {
+    #[error(transparent)]
+    Read(#[from] text::ReadError),
+    #[error("cannot use {path}: {problem}")]
+    Parse { path: PathBuf, problem: ParseError },
+}
+
+/// Reads every anchor in `text`. One bad line fails the whole, since a guess could trust a key
+/// that the file's owner does not.
+pub fn parse(text: &str) -> Result<Vec<Anchor>, ParseError> {
+    let text = text::normalise(text);
+    let anchors = if dnsmasq::detect(&text) { dnsmasq::parse(&text) } else { zone::parse(&text) }?;
+    match anchors.len() {
+        0 => Err(ParseError::Empty),
+        1..=MAX_ANCHORS => Ok(anchors),
+        _ => Err(ParseError::TooMany),
+    }
+}
+
+pub fn read(path: &Path) -> Result<Vec<Anchor>, FileError> {
+    parse(&text::read(path)?).map_err(|problem| FileError::Parse { path: path.into(), problem })
+}

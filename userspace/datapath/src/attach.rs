@@ -1,0 +1,129 @@
+//! Attaches the programs to one interface. Dropping an attachment undoes all of it.
+
+use aya::programs::tc::{self, NlOptions, TcAttachOptions};
+use aya::programs::{LinkOrder, TcAttachType, XdpMode};
+use caps::{CapSet, Capability};
+use rootsentry_common::maps::MAX_QUEUES;
+
+use crate::error::{Doing, Error};
+use crate::link::{Link, PrivateVeth};
+use crate::{Config, InterfaceStatus, Mode, Programs, TcHook, XdpSocket};
+
+pub(crate) struct Attachment {
+    // Fields drop in this order: the programs detach before the veth that they lead to goes.
+    pub(crate) programs: Programs,
+    _veth: PrivateVeth,
+    pub(crate) status: InterfaceStatus,
+}
+
+impl Attachment {
+    /// Returns the attachment and its sockets, by queue. Packets pass untouched until the first
+    /// heartbeat.
+    pub(crate) fn new(link: &Link, config: &Config) -> Result<(Self, Vec<XdpSocket>), Error> {
+        if let Some(id) = link.xdp_program {
+            return Err(Error::InterfaceBusy { interface: link.name.clone(), id });
+        }
+        let mut programs = Programs::load(config.port, config.debug)?;
+        // An interface has one XDP hook, so from here on no other daemon is at work on it.
+        let datapath = attach_xdp(&mut programs, "rootsentry_in", link)?;
+
+        let queues = link.queues.min(config.workers.get().min(MAX_QUEUES) as u32);
+        let veth = PrivateVeth::create(link, queues)?;
+        let shared = programs.shared();
+        shared.interface.set(link.index.into());
+        shared.host_end.set(veth.host_end.index.into());
+        shared.worker_end.set(veth.worker_end.index.into());
+        // A frame that a worker sent on loopback would lack its route, and be dropped as martian.
+        shared.rewrite_in_kernel.set(link.loopback.into());
+        shared.marking.set(1);
+
+        attach_xdp(&mut programs, "rootsentry_xsk", &veth.worker_end)?;
+        let sockets = bind_sockets(&mut programs, &veth.worker_end, queues)?;
+        let mut attach =
+            |name, link, side| attach_tc(&mut programs, name, link, side, config.tc_hook);
+        attach("rootsentry_back", &veth.host_end, TcAttachType::Ingress)?;
+        attach("rootsentry_back", &veth.worker_end, TcAttachType::Ingress)?;
+        let tc_hook = Some(attach("rootsentry_out", link, TcAttachType::Egress)?);
+
+        let status = InterfaceStatus { name: link.name.clone(), datapath, tc_hook, queues };
+        Ok((Self { programs, _veth: veth, status }, sockets))
+    }
+}
+
+/// Names what is missing before the kernel can answer with a bare EPERM.
+pub(crate) fn check_capabilities() -> Result<(), Error> {
+    use Capability::{CAP_BPF, CAP_NET_ADMIN, CAP_NET_RAW, CAP_PERFMON, CAP_SYS_ADMIN};
+    let Ok(held) = caps::read(None, CapSet::Effective) else { return Ok(()) };
+    let implied =
+        |capability| matches!(capability, CAP_BPF | CAP_PERFMON) && held.contains(&CAP_SYS_ADMIN);
+    let missing: Vec<String> = [CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN, CAP_NET_RAW]
+        .into_iter()
+        .filter(|&capability| !held.contains(&capability) && !implied(capability))
+        .map(|capability| capability.to_string())
+        .collect();
+    if missing.is_empty() { Ok(()) } else { Err(Error::MissingCapabilities(missing.join(", "))) }
+}
+
+fn bind_sockets(
+    programs: &mut Programs,
+    link: &Link,
+    queues: u32,
+) -> Result<Vec<XdpSocket>, Error> {
+    let bind = |queue| {
+        let socket = XdpSocket::bind(link.index, queue);
+        let remedy = match socket.as_ref().err().and_then(std::io::Error::raw_os_error) {
+            Some(libc::ENOBUFS) => "grant CAP_IPC_LOCK, or allow 3 MiB of locked memory a queue",
+            _ => {
+                "the kernel needs XDP_SOCKETS, and a service needs AF_XDP among its address families"
+            }
+        };
+        let socket = socket.doing(format!("open an AF_XDP socket on {}", link.name), remedy)?;
+        programs.register(queue, &socket)?;
+        Ok(socket)
+    };
+    (0..queues).map(bind).collect()
+}
+
+/// Attaches by a BPF link, which cannot replace another program and ends with this process.
+fn attach_xdp(programs: &mut Programs, name: &str, link: &Link) -> Result<Mode, Error> {
+    let program = programs.xdp(name)?;
+    let native = program.attach_to_if_index(link.index, XdpMode::Driver);
+    let Err(Error::System { cause, .. }) = native.doing("", "") else { return Ok(Mode::XdpNative) };
+    program
+        .attach_to_if_index(link.index, XdpMode::Skb)
+        .doing(format!("attach to {}", link.name), "see whether `ip link` shows an XDP program")?;
+    tracing::warn!(
+        "{} refused native XDP ({cause}), so it runs in generic mode, which is slower; \
+         the usual causes are a jumbo MTU, too few queues, or a driver without XDP",
+        link.name
+    );
+    Ok(Mode::XdpGeneric)
+}
+
+fn attach_tc(
+    programs: &mut Programs,
+    name: &str,
+    link: &Link,
+    side: TcAttachType,
+    hook: Option<TcHook>,
+) -> Result<TcHook, Error> {
+    let program = programs.classifier(name)?;
+    let action = format!("attach a tc program to {}", link.name);
+    // A clsact filter outlives its process, so a killed daemon's may still be there.
+    let _ = tc::qdisc_detach_program(&link.name, side, name);
+    if hook != Some(TcHook::Clsact) {
+        // First in line, so that other programs see a diverted response only once.
+        let first = TcAttachOptions::TcxOrder(LinkOrder::first());
+        let attached = program.attach_with_options(&link.name, side, first);
+        if attached.is_ok() || hook.is_some() {
+            attached.doing(action, "tcx needs Linux 6.6; use `--tc-hook clsact`")?;
+            return Ok(TcHook::Tcx);
+        }
+    }
+    // If the qdisc is there already this fails harmlessly; if it cannot be made, attaching fails.
+    let _ = tc::qdisc_add_clsact(&link.name);
+    program
+        .attach_with_options(&link.name, side, TcAttachOptions::Netlink(NlOptions::default()))
+        .doing(action, "load sch_ingress and cls_bpf, and remove any `ingress` qdisc")?;
+    Ok(TcHook::Clsact)
+}

@@ -1,0 +1,52 @@
+//! Each error is one line that names the object, the cause and the remedy.
+
+use std::io;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("there is no interface {0} in this network namespace; `ip link` lists the names")]
+    NoInterface(String),
+    #[error(
+        "cannot attach to {0}: it is not an Ethernet interface; name the NIC that queries arrive on"
+    )]
+    NotEthernet(String),
+    #[error(
+        "cannot attach to {interface}: XDP program {id} is already attached; \
+         stop the service that owns it, or configure another interface"
+    )]
+    InterfaceBusy { interface: String, id: u32 },
+    #[error(
+        "the XDP data path needs the capabilities {0}; run as root, or grant them to the service"
+    )]
+    MissingCapabilities(String),
+    #[error("cannot {action}: {cause}; {remedy}")]
+    System { action: String, cause: String, remedy: &'static str },
+}
+
+/// Turns a failure into an [`Error`] that says what was being done.
+pub(crate) trait Doing<T> {
+    /// `remedy` is for when the error number suggests nothing better.
+    fn doing(self, action: impl Into<String>, remedy: &'static str) -> Result<T, Error>;
+}
+
+impl<T, E: std::error::Error + 'static> Doing<T> for Result<T, E> {
+    fn doing(self, action: impl Into<String>, remedy: &'static str) -> Result<T, Error> {
+        self.map_err(|error| {
+            // The innermost error is the kernel's. Outer ones may hold a whole verifier log.
+            let chain =
+                std::iter::successors(Some(&error as &dyn std::error::Error), |e| e.source());
+            let innermost = chain.last().unwrap_or(&error);
+            tracing::debug!("{error}");
+            let remedy = match innermost.downcast_ref().and_then(io::Error::raw_os_error) {
+                Some(libc::EPERM) => {
+                    "the kernel refused this process: run it as root in the host's user \
+                     namespace, with no seccomp filter or lockdown that forbids bpf()"
+                }
+                Some(libc::EMFILE) => "raise the limit on open files (ulimit -n)",
+                _ => remedy,
+            };
+            let cause = innermost.to_string().lines().next().unwrap_or_default().to_owned();
+            Error::System { action: action.into(), cause, remedy }
+        })
+    }
+}

@@ -1,0 +1,196 @@
+//! Network interfaces: looking them up, watching them, and making the private veth.
+
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::AsRawFd;
+
+use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REQUEST};
+use netlink_packet_core::{NetlinkMessage, NetlinkPayload};
+use netlink_packet_route::RouteNetlinkMessage as Route;
+use netlink_packet_route::link::{
+    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, InfoVeth, LinkAttribute,
+    LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
+};
+use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
+use rootsentry_common::maps::CHUNK_LEN;
+
+use crate::error::{Doing, Error};
+
+/// An interface that the data path can attach to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Link {
+    pub(crate) name: String,
+    pub(crate) index: u32,
+    pub(crate) loopback: bool,
+    pub(crate) queues: u32,
+    pub(crate) xdp_program: Option<u32>,
+}
+
+impl Link {
+    pub(crate) fn find(name: &str) -> Result<Self, Error> {
+        let index = index_of(name).map_err(|_| Error::NoInterface(name.into()))?;
+        let message =
+            describe(index).doing(format!("look up {name}"), "allow AF_NETLINK sockets")?;
+        let loopback = message.header.link_layer_type == LinkLayerType::Loopback;
+        if !loopback && message.header.link_layer_type != LinkLayerType::Ether {
+            return Err(Error::NotEthernet(name.into()));
+        }
+        let xdp_program = message.attributes.iter().find_map(|attribute| match attribute {
+            LinkAttribute::Xdp(programs) => programs.iter().find_map(|program| match program {
+                LinkXdp::ProgId(id) | LinkXdp::DrvProgId(id) | LinkXdp::SkbProgId(id) => Some(*id),
+                _ => None,
+            }),
+            _ => None,
+        });
+        let queues = receive_queues(name).unwrap_or(1).max(1);
+        Ok(Self { name: name.into(), index, loopback, queues, xdp_program })
+    }
+}
+
+/// The veth pair that takes responses from the tc program to the workers. Dropping it removes it.
+pub(crate) struct PrivateVeth {
+    pub(crate) host_end: Link,
+    pub(crate) worker_end: Link,
+}
+
+impl PrivateVeth {
+    /// The caller holds the XDP hook of `interface`, so a pair of these names is a dead daemon's.
+    pub(crate) fn create(interface: &Link, queues: u32) -> Result<Self, Error> {
+        let names = ['h', 'w'].map(|end| format!("rsentry{:x}{end}", interface.index));
+        if let Ok(stale) = index_of(&names[0]) {
+            delete(stale).doing(format!("remove {}", names[0]), "remove it with `ip link del`")?;
+        }
+        let [mut host_end, worker_end] = names.clone().map(|name| {
+            let mut end = LinkMessage::default();
+            end.attributes = vec![
+                LinkAttribute::IfName(name),
+                LinkAttribute::Mtu(CHUNK_LEN as u32),
+                LinkAttribute::NumRxQueues(queues),
+                LinkAttribute::NumTxQueues(queues),
+            ];
+            end
+        });
+        host_end.attributes.push(LinkAttribute::LinkInfo(vec![
+            LinkInfo::Kind(InfoKind::Veth),
+            LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(worker_end))),
+        ]));
+        request(Route::NewLink(host_end), NLM_F_ACK | NLM_F_CREATE | NLM_F_EXCL)
+            .doing("create the private veth", "load the module with `modprobe veth`")?;
+        let pair = Self { host_end: Link::find(&names[0])?, worker_end: Link::find(&names[1])? };
+        for end in [&pair.host_end, &pair.worker_end] {
+            bring_up_silent(end.index).doing(format!("bring up {}", end.name), "see `dmesg`")?;
+        }
+        Ok(pair)
+    }
+}
+
+impl Drop for PrivateVeth {
+    fn drop(&mut self) {
+        if let Err(error) = delete(self.host_end.index) {
+            tracing::warn!("cannot remove {}: {error}", self.host_end.name);
+        }
+    }
+}
+
+/// Reports that some interface or address has changed.
+pub(crate) struct Watch(Socket);
+
+impl Watch {
+    pub(crate) fn start() -> io::Result<Self> {
+        let groups = libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR;
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind(&SocketAddr::new(0, groups as u32))?;
+        socket.set_non_blocking(true)?;
+        Ok(Self(socket))
+    }
+
+    pub(crate) fn changed(&self) -> bool {
+        // An overrun is an error, and means a change as well.
+        let has_news = || match self.0.recv(&mut &mut [0; 16][..], 0) {
+            Err(error) => error.kind() != io::ErrorKind::WouldBlock,
+            Ok(_) => true,
+        };
+        (0..10_000).take_while(|_| has_news()).count() > 0
+    }
+}
+
+/// Every address of this host, on any interface: anycast addresses often sit on loopback.
+pub(crate) fn local_addresses() -> io::Result<Vec<IpAddr>> {
+    let addresses = nix::ifaddrs::getifaddrs()?.filter_map(|entry| {
+        let address = entry.address?;
+        let ipv4 = address.as_sockaddr_in().map(|ipv4| ipv4.ip().into());
+        ipv4.or(address.as_sockaddr_in6().map(|ipv6| ipv6.ip().into()))
+    });
+    Ok(addresses.collect())
+}
+
+fn index_of(name: &str) -> nix::Result<u32> {
+    nix::net::if_::if_nametoindex(name)
+}
+
+fn by_index(index: u32) -> LinkMessage {
+    let mut link = LinkMessage::default();
+    link.header.index = index;
+    link
+}
+
+fn describe(index: u32) -> io::Result<LinkMessage> {
+    match request(Route::GetLink(by_index(index)), 0)? {
+        Some(Route::NewLink(link)) => Ok(link),
+        _ => Err(io::ErrorKind::InvalidData.into()),
+    }
+}
+
+fn delete(index: u32) -> io::Result<()> {
+    request(Route::DelLink(by_index(index)), NLM_F_ACK).map(drop)
+}
+
+/// Brings a link up with no ARP and no IPv6 address, since all that it sends leaves by the NIC.
+fn bring_up_silent(index: u32) -> io::Result<()> {
+    let mut link = by_index(index);
+    let no_address = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
+    link.attributes.push(LinkAttribute::AfSpecUnspec(vec![no_address]));
+    // This fails only on a kernel without IPv6, which is silent already.
+    let _ = request(Route::SetLink(link), NLM_F_ACK);
+
+    let mut link = by_index(index);
+    link.header.flags = LinkFlags::Up | LinkFlags::Noarp;
+    link.header.change_mask = link.header.flags | LinkFlags::Multicast;
+    request(Route::SetLink(link), NLM_F_ACK).map(drop)
+}
+
+fn request(message: Route, flags: u16) -> io::Result<Option<Route>> {
+    let mut message = NetlinkMessage::from(message);
+    message.header.flags = NLM_F_REQUEST | flags;
+    message.finalize();
+    let mut bytes = vec![0; message.buffer_len()];
+    message.serialize(&mut bytes);
+
+    let socket = Socket::new(NETLINK_ROUTE)?;
+    socket.send_to(&bytes, &SocketAddr::new(0, 0), 0)?;
+    let reply = NetlinkMessage::<Route>::deserialize(&socket.recv_from_full()?.0);
+    match reply.map_err(io::Error::other)?.payload {
+        NetlinkPayload::Error(error) if error.code.is_some() => Err(error.to_io()),
+        NetlinkPayload::InnerMessage(reply) => Ok(Some(reply)),
+        _ => Ok(None),
+    }
+}
+
+/// The queues in use. Netlink's link message has only the number allocated.
+fn receive_queues(name: &str) -> Option<u32> {
+    const ETHTOOL_GCHANNELS: u32 = 0x3c;
+    let socket = Socket::new(NETLINK_ROUTE).ok()?;
+    // struct ethtool_channels: the command, four maxima, then rx, tx, other and combined counts.
+    let mut channels = [ETHTOOL_GCHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
+    let mut request = libc::ifreq {
+        ifr_name: [0; libc::IFNAMSIZ],
+        ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: channels.as_mut_ptr().cast() },
+    };
+    for (slot, byte) in request.ifr_name.iter_mut().zip(name.bytes().take(libc::IFNAMSIZ - 1)) {
+        *slot = byte as libc::c_char;
+    }
+    // SAFETY: the request holds a terminated name, and points to a struct of the command's size.
+    let result =
+        unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) };
+    (result == 0).then(|| channels[5] + channels[8])
+}

@@ -1,0 +1,200 @@
+//! An AF_XDP socket with buffers of its own, behind a safe interface.
+
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::{io, mem, ptr, slice};
+
+use libc::xdp_desc;
+use rootsentry_common::maps::CHUNK_LEN;
+
+use crate::mapping::Mapping;
+use crate::ring::Ring;
+
+/// Frames handled between two system calls.
+pub(crate) const BATCH: u32 = 64;
+/// Buffers that wait for arriving frames.
+const RECEIVE_BUFFERS: u32 = 1024;
+/// Buffers for frames that the owner originates, and for those still being sent.
+const SPARE_BUFFERS: u32 = 512;
+const RING_SIZE: u32 = (RECEIVE_BUFFERS + SPARE_BUFFERS).next_power_of_two();
+
+/// At any time a buffer is in just one place: a ring, `free`, or a closure's hands.
+pub struct XdpSocket {
+    receive: Ring<xdp_desc>,
+    transmit: Ring<xdp_desc>,
+    fill: Ring<u64>,
+    completion: Ring<u64>,
+    socket: OwnedFd,
+    buffers: Mapping,
+    free: Vec<u64>,
+    granted: u64,
+    received: u64,
+}
+
+impl XdpSocket {
+    /// Binds to one queue, with zero copy if the driver has it.
+    pub fn bind(interface: u32, queue: u32) -> io::Result<Self> {
+        // SAFETY: a plain system call.
+        let fd =
+            check(unsafe { libc::socket(libc::AF_XDP, libc::SOCK_RAW | libc::SOCK_CLOEXEC, 0) })?;
+        // SAFETY: the descriptor is new, so nothing else owns it.
+        let socket = unsafe { OwnedFd::from_raw_fd(fd) };
+
+        let count = (RECEIVE_BUFFERS + SPARE_BUFFERS) as usize;
+        let buffers = Mapping::anonymous(count * CHUNK_LEN)?;
+        // SAFETY: zeroes are valid for this C struct.
+        let mut region: libc::xdp_umem_reg = unsafe { mem::zeroed() };
+        region.addr = buffers.at::<u8>(0, 0) as u64;
+        (region.len, region.chunk_size) = ((count * CHUNK_LEN) as u64, CHUNK_LEN as u32);
+        set_option(&socket, libc::XDP_UMEM_REG, &region)?;
+        use libc::{XDP_RX_RING, XDP_TX_RING, XDP_UMEM_COMPLETION_RING, XDP_UMEM_FILL_RING};
+        for ring in [XDP_RX_RING, XDP_TX_RING, XDP_UMEM_FILL_RING, XDP_UMEM_COMPLETION_RING] {
+            set_option(&socket, ring, &RING_SIZE)?;
+        }
+
+        let (fd, offsets) = (socket.as_fd(), ring_offsets(&socket)?);
+        let mut this = Self {
+            receive: Ring::map(fd, libc::XDP_PGOFF_RX_RING as u64, offsets.rx, RING_SIZE)?,
+            transmit: Ring::map(fd, libc::XDP_PGOFF_TX_RING as u64, offsets.tx, RING_SIZE)?,
+            fill: Ring::map(fd, libc::XDP_UMEM_PGOFF_FILL_RING, offsets.fr, RING_SIZE)?,
+            completion: Ring::map(fd, libc::XDP_UMEM_PGOFF_COMPLETION_RING, offsets.cr, RING_SIZE)?,
+            free: (0..count).map(|index| (index * CHUNK_LEN) as u64).collect(),
+            socket,
+            buffers,
+            granted: 0,
+            received: 0,
+        };
+        this.recycle();
+
+        let address = libc::sockaddr_xdp {
+            sxdp_family: libc::AF_XDP as u16,
+            sxdp_flags: libc::XDP_USE_NEED_WAKEUP,
+            sxdp_ifindex: interface,
+            sxdp_queue_id: queue,
+            sxdp_shared_umem_fd: 0,
+        };
+        let (fd, len) = (this.socket.as_raw_fd(), size_of_val(&address) as u32);
+        // SAFETY: the pointer and length describe `address`.
+        check(unsafe { libc::bind(fd, ptr::from_ref(&address).cast(), len) })?;
+        Ok(this)
+    }
+
+    /// How many buffers the kernel has been given for arriving frames, since the start.
+    pub fn granted(&self) -> u64 {
+        self.granted
+    }
+
+    /// Whether frames are queued that the kernel has not taken yet.
+    pub fn has_backlog(&self) -> bool {
+        self.transmit.backlog() != 0
+    }
+
+    /// Hands a batch of arrived frames to `handle`, each as a buffer and the length used in it.
+    /// If `handle` returns a length, that much of the buffer is queued for [`Self::flush`].
+    /// Returns the number of frames.
+    #[inline]
+    pub fn receive(&mut self, mut handle: impl FnMut(&mut [u8], usize) -> Option<usize>) -> u32 {
+        let count = self.receive.ready().min(BATCH);
+        for _ in 0..count {
+            let xdp_desc { addr, len, .. } = self.receive.pop();
+            let buffer = self.buffer(addr);
+            let len = buffer.len().min(len as usize);
+            let reply_len = handle(buffer, len);
+            self.queue(addr, reply_len);
+        }
+        self.receive.release();
+        self.received += u64::from(count);
+        count
+    }
+
+    /// Queues the frame that `build` writes, whose length it returns. False if no buffer is free.
+    #[inline]
+    pub fn send(&mut self, build: impl FnOnce(&mut [u8]) -> usize) -> bool {
+        let Some(address) = self.free.pop() else { return false };
+        let len = build(self.buffer(address));
+        self.queue(address, Some(len));
+        true
+    }
+
+    /// Sends what is queued, and takes back the buffers of what has been sent. What the device
+    /// cannot take now stays queued.
+    pub fn flush(&mut self) {
+        self.transmit.submit();
+        // In copy mode one call sends 32 frames at most.
+        let mut backlog = self.transmit.backlog();
+        while backlog != 0 && self.transmit.needs_wakeup() {
+            // SAFETY: an empty send only wakes the kernel, and reads no memory of ours.
+            unsafe { libc::send(self.socket.as_raw_fd(), ptr::null(), 0, libc::MSG_DONTWAIT) };
+            if mem::replace(&mut backlog, self.transmit.backlog()) == backlog {
+                break;
+            }
+        }
+        self.recycle();
+    }
+
+    #[inline]
+    fn queue(&mut self, addr: u64, len: Option<usize>) {
+        match len.filter(|len| (1..=room(addr)).contains(len)) {
+            Some(len) => self.transmit.push(xdp_desc { addr, len: len as u32, options: 0 }),
+            None => self.free.push(chunk_of(addr)),
+        }
+    }
+
+    fn recycle(&mut self) {
+        for _ in 0..self.completion.ready() {
+            self.free.push(chunk_of(self.completion.pop()));
+        }
+        self.completion.release();
+        while self.granted - self.received < RECEIVE_BUFFERS.into()
+            && let Some(address) = self.free.pop()
+        {
+            self.fill.push(address);
+            self.granted += 1;
+        }
+        self.fill.submit();
+    }
+
+    #[inline]
+    fn buffer(&mut self, address: u64) -> &mut [u8] {
+        let len = room(address);
+        // SAFETY: `at` checks that the range is mapped, and it ends with its chunk. Callers took
+        // the address from the receive ring or from `free`, so the kernel is not using the chunk,
+        // and the borrow of `self` ends before it can be put on a ring again.
+        unsafe { slice::from_raw_parts_mut(self.buffers.at(address as usize, len), len) }
+    }
+}
+
+impl AsFd for XdpSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+fn chunk_of(address: u64) -> u64 {
+    address - address % CHUNK_LEN as u64
+}
+
+/// The bytes from `address` to the end of its chunk.
+fn room(address: u64) -> usize {
+    CHUNK_LEN - address as usize % CHUNK_LEN
+}
+
+fn check(result: i32) -> io::Result<i32> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
+}
+
+fn set_option<T>(socket: &OwnedFd, name: i32, value: &T) -> io::Result<()> {
+    let (value, len) = (ptr::from_ref(value).cast(), size_of::<T>() as u32);
+    // SAFETY: the pointer and length describe `value`.
+    check(unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_XDP, name, value, len) })
+        .map(drop)
+}
+
+fn ring_offsets(socket: &OwnedFd) -> io::Result<libc::xdp_mmap_offsets> {
+    // SAFETY: zeroes are valid for this C struct.
+    let mut offsets: libc::xdp_mmap_offsets = unsafe { mem::zeroed() };
+    let (fd, mut len) = (socket.as_raw_fd(), size_of_val(&offsets) as u32);
+    let out = ptr::from_mut(&mut offsets).cast();
+    // SAFETY: the pointer and length describe `offsets`.
+    check(unsafe { libc::getsockopt(fd, libc::SOL_XDP, libc::XDP_MMAP_OFFSETS, out, &mut len) })?;
+    Ok(offsets)
+}

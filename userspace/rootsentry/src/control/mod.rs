@@ -1,0 +1,76 @@
+//! The control protocol: one JSON object a line, each way. `docs/control.md` is its reference.
+
+pub(crate) mod client;
+pub(crate) mod server;
+
+use std::collections::BTreeMap;
+
+use rootsentry_datapath::{InterfaceStatus, Mode};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::settings::{Dialect, Role};
+
+pub(crate) const VERSION: u32 = 1;
+/// Room for the largest anchor file, with JSON's escapes.
+const MAX_REQUEST_LEN: u64 = 2 << 20;
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "kebab-case")]
+pub(crate) enum Command {
+    Status,
+    Reload,
+    AnchorsList,
+    /// Carries the file's text, so that the daemon opens nothing on a client's behalf.
+    AnchorsAdd {
+        text: String,
+    },
+    AnchorsRemove {
+        key_tag: u16,
+        #[serde(default)]
+        zone: Option<String>,
+        #[serde(default)]
+        force: bool,
+    },
+}
+
+#[derive(Serialize)]
+struct Request<'a> {
+    version: u32,
+    #[serde(flatten)]
+    command: &'a Command,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Reply {
+    version: u32,
+    ok: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    result: Option<Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<Failure>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Failure {
+    code: String,
+    message: String,
+}
+
+/// A snapshot of the daemon.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Status {
+    pub(crate) release: String,
+    pub(crate) role: Role,
+    pub(crate) pid: u32,
+    pub(crate) uptime_seconds: u64,
+    /// The slowest mode that any interface is in.
+    pub(crate) datapath: Mode,
+    pub(crate) interfaces: Vec<InterfaceStatus>,
+    pub(crate) workers: usize,
+    pub(crate) dialects: Vec<Dialect>,
+    pub(crate) trusted_tags: Vec<u16>,
+    pub(crate) warnings: Vec<String>,
+    /// Packets by stage, then by reason.
+    pub(crate) counters: BTreeMap<String, BTreeMap<String, u64>>,
+}

@@ -1,0 +1,114 @@
+//! `rootsentry ctl`: sends one command, and shows the answer to a person or a program.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Subcommand;
+use rootsentry_anchors::format::{self, FileError, text};
+use serde_json::{Value, from_value};
+
+use crate::control::{Command, Status, client};
+use crate::output::{anchor_table, list, print, print_json, table, word};
+use crate::settings::DEFAULT_CONTROL;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The daemon's control socket
+    #[arg(long, global = true, value_name = "SOCKET", default_value = DEFAULT_CONTROL)]
+    control: PathBuf,
+    /// Print JSON, for programs
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Show the attach mode, the trusted key tags, warnings and counters
+    Status,
+    /// Read the configuration and the anchor files again
+    Reload,
+    /// List or change the trust anchors
+    #[command(subcommand)]
+    Anchors(AnchorAction),
+}
+
+#[derive(Subcommand)]
+enum AnchorAction {
+    /// List every anchor with its state
+    List,
+    /// Trust the anchors in a file
+    Add { file: PathBuf },
+    /// Stop trusting a key
+    Remove {
+        tag: u16,
+        /// The key's zone [default: the root]
+        #[arg(long)]
+        zone: Option<String>,
+        /// Remove it even if it is the last trusted root key
+        #[arg(long)]
+        force: bool,
+    },
+}
+
+pub(crate) fn run(args: Args) -> Result<ExitCode> {
+    let command = match args.action {
+        Action::Status => Command::Status,
+        Action::Reload => Command::Reload,
+        Action::Anchors(AnchorAction::List) => Command::AnchorsList,
+        Action::Anchors(AnchorAction::Add { file }) => {
+            // Parsed here as well, so that an error can name the file.
+            let text = text::read(&file)?;
+            format::parse(&text).map_err(|problem| FileError::Parse { path: file, problem })?;
+            Command::AnchorsAdd { text }
+        }
+        Action::Anchors(AnchorAction::Remove { tag, zone, force }) => {
+            Command::AnchorsRemove { key_tag: tag, zone, force }
+        }
+    };
+    let result = client::ask(&args.control, &command)?;
+    if args.json { print_json(&result) } else { print(for_people(&command, result)?) }?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn for_people(command: &Command, result: Value) -> Result<String> {
+    Ok(match command {
+        Command::Status => status(&from_value(result)?),
+        Command::Reload => {
+            format!(
+                "reloaded; trusted root keys: {}",
+                list(from_value::<Status>(result)?.trusted_tags)
+            )
+        }
+        Command::AnchorsList | Command::AnchorsAdd { .. } | Command::AnchorsRemove { .. } => {
+            anchor_table(&from_value::<Vec<_>>(result)?)
+        }
+    })
+}
+
+fn status(status: &Status) -> String {
+    let Status { release, pid, uptime_seconds, .. } = status;
+    let role = word(status.role);
+    let mut facts = vec![
+        ("daemon", format!("rootsentry {release} {role}, process {pid}, up {uptime_seconds} s")),
+        ("data path", word(status.datapath)),
+        ("workers", status.workers.to_string()),
+    ];
+    for interface in &status.interfaces {
+        let hook = interface.tc_hook.map_or(String::new(), |hook| format!(" and {}", word(hook)));
+        let (name, mode, queues) = (&interface.name, word(interface.datapath), interface.queues);
+        facts.push(("interface", format!("{name}: {mode}{hook}, queues: {queues}")));
+    }
+    facts.push(("dialects", list(status.dialects.iter().map(word))));
+    facts.push(("trusted root keys", list(&status.trusted_tags)));
+    facts.extend(status.warnings.iter().map(|warning| ("WARNING", warning.clone())));
+
+    let counters = status.counters.iter().flat_map(|(stage, reasons)| {
+        let seen = reasons.iter().filter(|(_, count)| **count > 0);
+        seen.map(|(reason, count)| [stage.clone(), reason.clone(), count.to_string()])
+    });
+    let facts = table(["", ""], facts.into_iter().map(|(name, fact)| [name.into(), fact]));
+    format!("{facts}\n\n{}", table(["STAGE", "REASON", "COUNT"], counters))
+}

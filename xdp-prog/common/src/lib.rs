@@ -1,0 +1,14 @@
+//! What the eBPF programs and the daemon must agree on: the sentinel's labels and verdict, and
+//! the layout of the maps between them. Both sides compile this same code.
+
+#![cfg_attr(not(test), no_std)]
+
+pub mod dns;
+mod label;
+pub mod maps;
+mod reason;
+mod verdict;
+
+pub use label::{Label, Spelling, Window};
+pub use reason::{Reason, Stage};
+pub use verdict::{Dialects, Response, TagSet, Verdict};

@@ -1,0 +1,96 @@
+//! Layouts of the eBPF maps. The object is embedded in the daemon and no map is pinned, so the
+//! two sides are always of one version.
+
+use core::sync::atomic::AtomicU64;
+
+use crate::{Dialects, TagSet};
+
+pub const MAX_QUEUES: usize = 256;
+pub const MAX_ADDRESSES: usize = 4096;
+/// The size of one AF_XDP buffer.
+pub const CHUNK_LEN: usize = 2048;
+/// The longest frame that fits a buffer after the kernel's 256 bytes of headroom.
+pub const MAX_FRAME_LEN: usize = CHUNK_LEN - 256;
+
+/// An IPv6 address, or an IPv4 one mapped into IPv6 (RFC 4291 §2.5.5.2), in network order.
+pub type Address = [u8; 16];
+
+/// A value that the kernel and the daemon read and write at the same time.
+#[repr(transparent)]
+#[derive(Default)]
+pub struct Word(AtomicU64);
+
+#[cfg(not(target_arch = "bpf"))]
+impl Word {
+    #[inline]
+    pub fn get(&self) -> u64 {
+        self.0.load(core::sync::atomic::Ordering::Acquire)
+    }
+
+    #[inline]
+    pub fn set(&self, value: u64) {
+        self.0.store(value, core::sync::atomic::Ordering::Release);
+    }
+}
+
+#[cfg(target_arch = "bpf")]
+#[expect(unsafe_code, reason = "BPF has no atomic loads or stores before Linux 6.15")]
+impl Word {
+    #[inline(always)]
+    pub fn get(&self) -> u64 {
+        // SAFETY: the word is aligned, so this is one instruction, and cannot tear.
+        unsafe { self.0.as_ptr().read_volatile() }
+    }
+
+    #[inline(always)]
+    pub fn set(&self, value: u64) {
+        // SAFETY: as in `get`.
+        unsafe { self.0.as_ptr().write_volatile(value) }
+    }
+}
+
+/// One interface's settings and state, in memory that the daemon maps and writes directly.
+#[repr(C)]
+pub struct Shared {
+    /// The monotonic time in nanoseconds at which the programs stop trusting the daemon.
+    pub heartbeat_until: Word,
+    pub dialects: Word,
+    /// Zero during shutdown, so that no query is marked whose response nobody would unmark.
+    pub marking: Word,
+    /// The end of the private veth that faces the host. Workers' frames come back through it.
+    pub host_end: Word,
+    /// The end that the workers listen on. Frames that found the ring full come back through it.
+    pub worker_end: Word,
+    /// The filtered interface.
+    pub interface: Word,
+    /// Non-zero if responses are rewritten in the kernel rather than by a worker.
+    pub rewrite_in_kernel: Word,
+    /// The mirror of the anchor set's [`TagSet`].
+    pub trusted: [Word; TagSet::WORDS],
+    pub credits: [Credit; MAX_QUEUES],
+}
+
+impl Shared {
+    #[inline(always)]
+    pub fn dialects(&self) -> Dialects {
+        Dialects(self.dialects.get() as u32)
+    }
+
+    #[inline(always)]
+    pub fn trusts(&self, key_tag: u16) -> bool {
+        let (word, bit) = TagSet::position(key_tag);
+        self.trusted[word].get() & bit != 0
+    }
+}
+
+/// Counts one queue's buffers. The kernel drops a frame that it redirects to a full ring, and
+/// does not tell the program, so the program has to know beforehand.
+#[repr(C)]
+pub struct Credit {
+    /// Buffers that the worker has given to the kernel.
+    pub granted: Word,
+    /// Frames that the program has redirected.
+    pub spent: Word,
+    /// Keeps queues out of each other's cache lines.
+    _padding: [u64; 6],
+}

@@ -1,0 +1,109 @@
+//! Arriving queries. A validator shows AD only to a query with AD or DO (RFC 6840 §5.8), and a
+//! stub sends neither, so we set AD for it. Without that, no response would show as Secure.
+
+use aya_ebpf::programs::XdpContext;
+use aya_log_ebpf::debug;
+use rootsentry_common::dns::{self, AD, DO, OPT_LEN, QR, TYPE_OPT};
+use rootsentry_common::{Label, Reason, Reason::Malformed};
+use rootsentry_ebpf::datagram::{Datagram, End, updated};
+use rootsentry_ebpf::message::{Header, Question, sentinel_label};
+use rootsentry_ebpf::packet::Packet;
+
+use crate::maps::{self, PORT};
+use crate::marks::Exchange;
+
+/// The longest datagram whose checksum is summed here.
+const MAX_SUMMED_LEN: usize = 512;
+
+#[inline(always)]
+pub fn note_query(ctx: &XdpContext) -> Result<Reason, Reason> {
+    let packet = Packet::of_xdp(ctx);
+    let datagram = Datagram::parse(packet).ok_or(Reason::Other)?;
+    if datagram.port(packet, End::Destination) != Some(PORT.load()) {
+        return Err(Reason::Other);
+    }
+    let label = sentinel_label(packet, datagram.payload())?;
+    if !maps::is_ours(&datagram.address(packet, End::Destination).ok_or(Malformed)?) {
+        return Err(Reason::Foreign);
+    }
+    let exchange = Exchange::of(packet, datagram, End::Source, label).ok_or(Malformed)?;
+    if let Err(reason) = needs_ad(packet, datagram, label) {
+        exchange.leave_alone();
+        return Err(reason);
+    }
+    exchange.mark();
+    set_ad(packet, datagram).ok_or(Malformed)?;
+    debug!(ctx, "set AD on a query about key {}", label.key_tag);
+    Ok(Reason::AdSet)
+}
+
+#[inline(always)]
+fn needs_ad(packet: Packet, datagram: Datagram, label: Label) -> Result<(), Reason> {
+    if datagram.fragment {
+        return Err(Reason::Fragment);
+    }
+    let question = Question::read(packet, datagram.payload()).ok_or(Malformed)?;
+    let header = Header::read(packet, datagram.payload()).ok_or(Malformed)?;
+    let end = datagram.end(packet).filter(|&end| packet.holds(end)).ok_or(Malformed)?;
+    if header.flags() & QR != 0 || header.questions() != 1 || header.leading_records() != 0 {
+        return Err(Malformed);
+    }
+    let edns_flags = edns_flags(packet, header.additionals(), question.end, end)?;
+    if header.flags() & AD != 0 || edns_flags & DO != 0 {
+        return Err(Reason::AdRequested);
+    }
+    let shared = maps::shared().ok_or(Reason::FailOpen)?;
+    if !shared.dialects().apply_to(label.spelling, header.flags(), question.qtype) {
+        return Err(Reason::NotApplicable);
+    }
+    if shared.marking.get() == 0 || !maps::heartbeat_is_fresh(shared) {
+        return Err(Reason::FailOpen);
+    }
+    Ok(())
+}
+
+/// The flags of the OPT record between `start` and `end`, or zero if there is none.
+#[inline(always)]
+fn edns_flags(packet: Packet, records: usize, start: usize, end: usize) -> Result<u16, Reason> {
+    if records == 0 {
+        return if start == end { Ok(0) } else { Err(Malformed) };
+    }
+    let owner: u8 = packet.read(start).ok_or(Malformed)?;
+    let [record_type, _size, _version, flags, len]: [u16; 5] =
+        packet.read(start + 1).ok_or(Malformed)?;
+    // In a query, an additional record that is not OPT can only be a signature.
+    if records > 1 || owner != 0 || u16::from_be(record_type) != TYPE_OPT {
+        return Err(Reason::Signed);
+    }
+    if start + OPT_LEN + usize::from(u16::from_be(len)) != end {
+        return Err(Malformed);
+    }
+    Ok(u16::from_be(flags))
+}
+
+#[inline(always)]
+fn set_ad(packet: Packet, datagram: Datagram) -> Option<()> {
+    let checksum: u16 = packet.read(datagram.checksum())?;
+    let covers_payload = checksum != 0 && !is_offloaded(packet, datagram, checksum)?;
+    let old: u16 = packet.read(datagram.payload() + 2)?;
+    let new = old | AD.to_be();
+    packet.write(datagram.payload() + 2, new)?;
+    if covers_payload {
+        // Updated and not recomputed, so that a damaged query stays damaged.
+        packet.write(datagram.checksum(), dns::udp_checksum(updated(checksum, old, new)))?;
+    }
+    Some(())
+}
+
+/// Whether a local sender left the checksum for hardware to finish. The field then holds the
+/// pseudo-header's sum, as one finished checksum in 65,536 also does.
+#[inline(always)]
+fn is_offloaded(packet: Packet, datagram: Datagram, checksum: u16) -> Option<bool> {
+    let len = usize::from(packet.read_be16(datagram.udp + 4)?);
+    let pseudo_header = datagram.pseudo_header_sum(packet, len)?;
+    if checksum != dns::fold(pseudo_header) {
+        return Some(false);
+    }
+    let sum = packet.sum::<MAX_SUMMED_LEN>(datagram.udp, len);
+    Some(sum.is_none_or(|sum| dns::fold(pseudo_header + sum) != 0xffff))
+}

@@ -1,0 +1,44 @@
+//! The programs that the daemon attaches. `docs/design.md` draws a packet's route through them.
+
+#![no_std]
+#![no_main]
+
+mod egress;
+mod ingress;
+mod maps;
+mod marks;
+mod rewrite;
+
+use aya_ebpf::bindings::xdp_action::XDP_PASS;
+use aya_ebpf::macros::{classifier, xdp};
+use aya_ebpf::programs::{TcContext, XdpContext};
+use rootsentry_common::Stage;
+
+/// On the filtered interface: sets AD on the sentinel queries of stubs.
+#[xdp]
+pub fn rootsentry_in(ctx: XdpContext) -> u32 {
+    let (Ok(reason) | Err(reason)) = ingress::note_query(&ctx);
+    maps::count(Stage::Ingress, reason);
+    XDP_PASS
+}
+
+/// On the filtered interface: diverts the responses that must become SERVFAIL.
+#[classifier]
+pub fn rootsentry_out(ctx: TcContext) -> i32 {
+    egress::filter_response(&ctx).unwrap_or_else(|reason| {
+        maps::count(Stage::Egress, reason);
+        egress::CONTINUE
+    })
+}
+
+/// On the workers' end of the private veth: hands each frame to its queue's worker.
+#[xdp]
+pub fn rootsentry_xsk(ctx: XdpContext) -> u32 {
+    maps::to_worker(ctx.rx_queue_index()).unwrap_or(XDP_PASS)
+}
+
+/// On both ends of the private veth: sends what arrives out through the filtered interface.
+#[classifier]
+pub fn rootsentry_back(_: TcContext) -> i32 {
+    maps::shared().map_or(egress::CONTINUE, |shared| egress::transmit_on(shared.interface.get()))
+}

@@ -1,0 +1,158 @@
+//! Finds the UDP datagram in an Ethernet frame.
+
+use crate::packet::{Packet, widen};
+
+const ETHER_IPV4: u16 = 0x0800;
+const ETHER_IPV6: u16 = 0x86dd;
+const ETHER_8021Q: u16 = 0x8100;
+const ETHER_8021AD: u16 = 0x88a8;
+const PROTOCOL_UDP: u8 = 17;
+const PROTOCOL_FRAGMENT: u8 = 44;
+
+pub const UDP_HEADER_LEN: usize = 8;
+
+/// An IP address as two words in memory order, with IPv4 mapped into IPv6.
+pub type Address = [u64; 2];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum End {
+    Source = 0,
+    Destination = 1,
+}
+
+/// Where a frame's headers are.
+#[derive(Clone, Copy)]
+pub struct Datagram {
+    pub ip: usize,
+    pub udp: usize,
+    pub ipv6: bool,
+    /// The first fragment of several. Later ones have no UDP header, and do not parse.
+    pub fragment: bool,
+}
+
+impl Datagram {
+    #[inline(always)]
+    pub fn parse(packet: Packet) -> Option<Self> {
+        let mut ip = 14;
+        let mut ether_type = packet.read_be16(12)?;
+        for _ in 0..2 {
+            if matches!(ether_type, ETHER_8021Q | ETHER_8021AD) {
+                ether_type = packet.read_be16(ip + 2)?;
+                ip += 4;
+            }
+        }
+        let (header_len, fragment) = match ether_type {
+            ETHER_IPV4 => Self::ipv4_header(packet, ip)?,
+            ETHER_IPV6 => Self::ipv6_header(packet, ip)?,
+            _ => return None,
+        };
+        let (ip, udp) = (widen(ip, 0x1f), widen(ip + header_len, 0x7f));
+        Some(Self { ip, udp, ipv6: ether_type == ETHER_IPV6, fragment })
+    }
+
+    #[inline(always)]
+    fn ipv4_header(packet: Packet, ip: usize) -> Option<(usize, bool)> {
+        let header: [u8; 10] = packet.read(ip)?;
+        let fragment = u16::from_be_bytes([header[6], header[7]]);
+        (matches!(header[0], 0x45..=0x4f) && header[9] == PROTOCOL_UDP && fragment & 0x1fff == 0)
+            .then_some((usize::from(header[0] & 0xf) * 4, fragment & 0x2000 != 0))
+    }
+
+    #[inline(always)]
+    fn ipv6_header(packet: Packet, ip: usize) -> Option<(usize, bool)> {
+        let header: [u8; 7] = packet.read(ip)?;
+        match (header[0] >> 4, header[6]) {
+            (6, PROTOCOL_UDP) => Some((40, false)),
+            (6, PROTOCOL_FRAGMENT) => {
+                let first = packet.read_be16(ip + 42)? & 0xfff8 == 0;
+                (first && packet.read::<u8>(ip + 40)? == PROTOCOL_UDP).then_some((48, true))
+            }
+            _ => None,
+        }
+    }
+
+    /// The offset of the DNS message.
+    #[inline(always)]
+    pub fn payload(self) -> usize {
+        self.udp + UDP_HEADER_LEN
+    }
+
+    /// The offset of the UDP checksum.
+    #[inline(always)]
+    pub fn checksum(self) -> usize {
+        self.udp + 6
+    }
+
+    /// The offset at which the datagram ends, if the IP and UDP headers agree on it.
+    #[inline(always)]
+    pub fn end(self, packet: Packet) -> Option<usize> {
+        let by_ip = if self.ipv6 {
+            self.ip + 40 + usize::from(packet.read_be16(self.ip + 4)?)
+        } else {
+            self.ip + usize::from(packet.read_be16(self.ip + 2)?)
+        };
+        (by_ip == self.udp + usize::from(packet.read_be16(self.udp + 4)?)).then_some(by_ip)
+    }
+
+    #[inline(always)]
+    pub fn port(self, packet: Packet, end: End) -> Option<u16> {
+        packet.read_be16(self.udp + 2 * end as usize)
+    }
+
+    #[inline(always)]
+    pub fn address(self, packet: Packet, end: End) -> Option<Address> {
+        if self.ipv6 {
+            packet.read(self.ip + 8 + 16 * end as usize)
+        } else {
+            let address: u32 = packet.read(self.ip + 12 + 4 * end as usize)?;
+            Some([0, u64::from(address) << 32 | 0xffff_0000])
+        }
+    }
+
+    /// The sum of the pseudo-header (RFC 768, RFC 8200 §8.1) of a datagram of `udp_len` bytes.
+    #[inline(always)]
+    pub fn pseudo_header_sum(self, packet: Packet, udp_len: usize) -> Option<u64> {
+        let halves = |word: u64| (word & 0xffff_ffff) + (word >> 32);
+        let addresses = if self.ipv6 {
+            let [a, b, c, d]: [u64; 4] = packet.read(self.ip + 8)?;
+            halves(a) + halves(b) + halves(c) + halves(d)
+        } else {
+            halves(packet.read(self.ip + 12)?)
+        };
+        let protocol = u16::from(PROTOCOL_UDP).to_be();
+        Some(addresses + u64::from(protocol) + u64::from((udp_len as u16).to_be()))
+    }
+
+    /// Exchanges source and destination in all three headers, which changes no checksum.
+    #[inline(always)]
+    pub fn turn_around(self, packet: Packet) -> Option<()> {
+        let [to, from]: [[u16; 3]; 2] = packet.read(0)?;
+        packet.write(0, [from, to])?;
+        if self.ipv6 {
+            let [from, to]: [Address; 2] = packet.read(self.ip + 8)?;
+            packet.write(self.ip + 8, [to, from])?;
+        } else {
+            packet.write(self.ip + 12, packet.read::<u64>(self.ip + 12)?.rotate_left(32))?;
+        }
+        packet.write(self.udp, packet.read::<u32>(self.udp)?.rotate_left(16))
+    }
+
+    /// Sets the lengths in the IP and UDP headers, and the IPv4 header's checksum.
+    #[inline(always)]
+    pub fn set_udp_len(self, packet: Packet, udp_len: usize) -> Option<()> {
+        packet.write_be16(self.udp + 4, udp_len as u16)?;
+        if self.ipv6 {
+            return packet.write_be16(self.ip + 4, udp_len as u16);
+        }
+        let total = ((self.udp - self.ip + udp_len) as u16).to_be();
+        let checksum = updated(packet.read(self.ip + 10)?, packet.read(self.ip + 2)?, total);
+        packet.write(self.ip + 2, total)?;
+        packet.write(self.ip + 10, !rootsentry_common::dns::fold(checksum))
+    }
+}
+
+/// The sum that a checksum stands for once the word `old` has become `new` (RFC 1624 §3).
+#[inline(always)]
+pub fn updated(checksum: u16, old: u16, new: u16) -> u64 {
+    u64::from(!checksum) + u64::from(!old) + u64::from(new)
+}

@@ -1,0 +1,68 @@
+//! Developer commands, run as `cargo xtask COMMAND`.
+
+mod ebpf;
+mod packages;
+mod shell;
+
+use std::process::ExitCode;
+
+use anyhow::{Result, bail};
+use shell::{Run, cargo, cargo_as_root};
+
+const USAGE: &str = "usage: cargo xtask COMMAND
+
+  test [FILTER]          install the peers, then run every test
+  bench [ARGS]           run the benchmarks; `bench --help` lists the choices
+  build-ebpf [--check]   rebuild the committed eBPF objects, or check that they are current
+  lint                   run rustfmt and clippy on all code, and shellcheck on the scripts";
+
+fn main() -> ExitCode {
+    let args: Vec<String> = std::env::args().skip(1).collect();
+    let args: Vec<&str> = args.iter().map(String::as_str).collect();
+    match dispatch(&args) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("xtask: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn dispatch(args: &[&str]) -> Result<()> {
+    std::env::set_current_dir(shell::workspace_root())?;
+    match args {
+        ["test", filter @ ..] => test(filter),
+        ["bench", args @ ..] => bench(args),
+        ["build-ebpf"] => ebpf::build(),
+        ["build-ebpf", "--check"] => ebpf::check(),
+        ["lint"] => lint(),
+        _ => bail!(USAGE),
+    }
+}
+
+/// Builds every target at once, so that all commands share one set of dependency features.
+fn build_release() -> Result<()> {
+    packages::install(packages::PEERS)?;
+    cargo("build --release --locked --workspace --bins --tests").run()
+}
+
+fn test(filter: &[&str]) -> Result<()> {
+    build_release()?;
+    cargo_as_root("test --release --locked --workspace --no-fail-fast --")?.args(filter).run()
+}
+
+fn bench(args: &[&str]) -> Result<()> {
+    build_release()?;
+    if args.is_empty() {
+        cargo("bench --locked --workspace --bench sentinel").run()?;
+    }
+    shell::as_root(shell::target_dir().join("release/rootsentry-bench"))?.args(args).run()
+}
+
+fn lint() -> Result<()> {
+    packages::install(&["shellcheck"])?;
+    cargo("fmt --all --check").run()?;
+    cargo("clippy --locked --workspace --all-targets -- -D warnings").run()?;
+    shell::command("shellcheck", ".ci/run").run()?;
+    ebpf::lint()
+}
