@@ -9,6 +9,7 @@ use crate::harness::Harness;
 pub(crate) enum Contender {
     Peer(Peer),
     FilteredPowerDns,
+    Sockets,
 }
 
 /// A contender at work, until dropped.
@@ -26,6 +27,7 @@ impl Contender {
             Self::Peer(Peer::Bind) => "BIND",
             Self::Peer(Peer::Knot) => "Knot Resolver",
             Self::FilteredPowerDns => "PowerDNS Recursor behind the filter",
+            Self::Sockets => "rootsentry, sockets",
         }
     }
 
@@ -45,6 +47,7 @@ impl Contender {
                 let filter = "filter --interface eth0 --anchors root.ds --workers 1 --no-tracking";
                 vec![Daemon::start(lab, filter).process, peer(Peer::PowerDns)]
             }
+            Self::Sockets => vec![Daemon::serve(lab, "--workers 1 --cache-size 2G").process],
         };
         Running { processes }
     }

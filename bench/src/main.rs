@@ -42,6 +42,8 @@ enum Part {
     Programs,
     /// PowerDNS Recursor with and without the filter
     Filter,
+    /// Cached answers, beside Unbound, BIND, Knot Resolver and PowerDNS Recursor
+    Cached,
 }
 
 fn main() -> Result<()> {
@@ -56,6 +58,7 @@ fn main() -> Result<()> {
     for part in parts {
         match part {
             Part::Programs => report.programs = programs::measure()?,
+            Part::Cached => suites::cached(&plan, &mut report)?,
             Part::Filter => suites::filter(&plan, &mut report)?,
         }
     }

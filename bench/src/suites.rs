@@ -43,6 +43,26 @@ pub(crate) fn filter(plan: &Plan, report: &mut Report) -> Result<()> {
     Ok(())
 }
 
+const PEERS: [Contender; 4] = [
+    Contender::Peer(Peer::Unbound),
+    Contender::Peer(Peer::Bind),
+    Contender::Peer(Peer::Knot),
+    Contender::Peer(Peer::PowerDns),
+];
+
+pub(crate) fn cached(plan: &Plan, report: &mut Report) -> Result<()> {
+    for workload in [Workload::Sentinel, Workload::Ordinary] {
+        alternate(plan, &[&PEERS[..], &[Contender::Sockets]].concat(), workload, report)?;
+        let name = format!("sockets / fastest peer, {}", workload.title());
+        report.goals.push(Goal::at_least(
+            name,
+            report.rate_ratio(Contender::Sockets, &PEERS, workload),
+            1.0,
+        ));
+    }
+    Ok(())
+}
+
 /// Gives each contender a harness of its own and runs them in short turns, round after round, so
 /// that the machine's drift hits all alike.
 fn alternate(

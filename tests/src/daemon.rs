@@ -32,6 +32,19 @@ impl Daemon {
         Self::spawn(lab, &mut Self::command(lab, arguments))
     }
 
+    /// Starts `serve` for the client, on both of the server's addresses and under the lab's root.
+    pub fn serve(lab: &Lab, flags: &str) -> Self {
+        Self::start(lab, &format!("serve {} {flags}", Self::resolver_flags(lab)))
+    }
+
+    pub fn resolver_flags(lab: &Lab) -> String {
+        format!(
+            "--listen 192.0.2.53:53 --listen [2001:db8::53]:53 --allow 192.0.2.0/24 --allow 2001:db8::/64 \
+             --root-hints root.hints --anchors root.ds --state-dir {}",
+            lab.directory("state").display()
+        )
+    }
+
     pub fn spawn(lab: &Lab, command: &mut Command) -> Self {
         let directory = lab.directory("daemon");
         Self::spawn_at(command, directory.join("control"))

@@ -6,13 +6,18 @@ use crate::shell::{Run, as_root, command, is_root, may_sudo};
 
 /// What the end-to-end tests and the benchmarks run.
 pub(crate) const PEERS: &[&str] = &[
+    "bind9",
     "bind9-dnsutils",
+    "bind9-utils",
     "dnsmasq-base",
     "ethtool",
+    "faketime",
     "iproute2",
+    "knot-resolver",
     "ldnsutils",
     "nsd",
     "pdns-recursor",
+    "python3-dnspython",
     "tcpdump",
     "unbound",
 ];

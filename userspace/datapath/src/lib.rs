@@ -4,21 +4,25 @@
 #![expect(unsafe_code, reason = "rings and maps are memory shared with the kernel")]
 
 mod attach;
+mod counters;
 mod engine;
 mod error;
 mod link;
 mod mapping;
 mod programs;
 mod ring;
+pub mod sandbox;
 mod supervisor;
+pub mod udp;
 mod worker;
 mod xsk;
 
 use std::num::NonZeroUsize;
 
+pub use counters::{Counters, SharedCounters};
 pub use error::Error;
+pub use link::interface_index;
 pub use programs::{Programs, SharedMap, Verdicts};
-use rootsentry_common::{Reason, Stage};
 use serde::{Deserialize, Serialize};
 pub use supervisor::Datapath;
 pub use worker::pin_thread;
@@ -64,24 +68,4 @@ pub struct Status {
     pub interfaces: Vec<InterfaceStatus>,
     pub workers: usize,
     pub counters: Counters,
-}
-
-/// Packets by stage and reason.
-#[derive(Clone, Debug)]
-pub struct Counters([u64; Stage::COUNT * Reason::COUNT]);
-
-impl Counters {
-    pub fn get(&self, stage: Stage, reason: Reason) -> u64 {
-        self.0[reason.index(stage)]
-    }
-
-    fn add(&mut self, stage: Stage, reason: Reason, packets: u64) {
-        self.0[reason.index(stage)] += packets;
-    }
-}
-
-impl Default for Counters {
-    fn default() -> Self {
-        Self([0; _])
-    }
 }

@@ -28,7 +28,7 @@ pub(crate) struct Link {
 
 impl Link {
     pub(crate) fn find(name: &str) -> Result<Self, Error> {
-        let index = index_of(name).map_err(|_| Error::NoInterface(name.into()))?;
+        let index = interface_index(name).ok_or_else(|| Error::NoInterface(name.into()))?;
         let message =
             describe(index).doing(format!("look up {name}"), "allow AF_NETLINK sockets")?;
         let loopback = message.header.link_layer_type == LinkLayerType::Loopback;
@@ -57,10 +57,10 @@ impl PrivateVeth {
     /// The caller holds the XDP hook of `interface`, so a pair of these names is a dead daemon's.
     pub(crate) fn create(interface: &Link, queues: u32) -> Result<Self, Error> {
         let names = ['h', 'w'].map(|end| format!("rsentry{:x}{end}", interface.index));
-        if let Ok(stale) = index_of(&names[0]) {
+        if let Some(stale) = interface_index(&names[0]) {
             delete(stale).doing(format!("remove {}", names[0]), "remove it with `ip link del`")?;
         }
-        let [mut host_end, worker_end] = names.clone().map(|name| {
+        let [host_end, worker_end] = names.clone().map(|name| {
             let mut end = LinkMessage::default();
             end.attributes = vec![
                 LinkAttribute::IfName(name),
@@ -70,11 +70,7 @@ impl PrivateVeth {
             ];
             end
         });
-        host_end.attributes.push(LinkAttribute::LinkInfo(vec![
-            LinkInfo::Kind(InfoKind::Veth),
-            LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(worker_end))),
-        ]));
-        request(Route::NewLink(host_end), NLM_F_ACK | NLM_F_CREATE | NLM_F_EXCL)
+        create_veth(host_end, worker_end)
             .doing("create the private veth", "load the module with `modprobe veth`")?;
         let pair = Self { host_end: Link::find(&names[0])?, worker_end: Link::find(&names[1])? };
         for end in [&pair.host_end, &pair.worker_end] {
@@ -124,14 +120,22 @@ pub(crate) fn local_addresses() -> io::Result<Vec<IpAddr>> {
     Ok(addresses.collect())
 }
 
-fn index_of(name: &str) -> nix::Result<u32> {
-    nix::net::if_::if_nametoindex(name)
+pub fn interface_index(name: &str) -> Option<u32> {
+    nix::net::if_::if_nametoindex(name).ok()
 }
 
-fn by_index(index: u32) -> LinkMessage {
+pub(crate) fn by_index(index: u32) -> LinkMessage {
     let mut link = LinkMessage::default();
     link.header.index = index;
     link
+}
+
+pub(crate) fn create_veth(mut one_end: LinkMessage, other_end: LinkMessage) -> io::Result<()> {
+    one_end.attributes.push(LinkAttribute::LinkInfo(vec![
+        LinkInfo::Kind(InfoKind::Veth),
+        LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(other_end))),
+    ]));
+    request(Route::NewLink(one_end), NLM_F_ACK | NLM_F_CREATE | NLM_F_EXCL).map(drop)
 }
 
 fn describe(index: u32) -> io::Result<LinkMessage> {
@@ -159,7 +163,7 @@ fn bring_up_silent(index: u32) -> io::Result<()> {
     request(Route::SetLink(link), NLM_F_ACK).map(drop)
 }
 
-fn request(message: Route, flags: u16) -> io::Result<Option<Route>> {
+pub(crate) fn request(message: Route, flags: u16) -> io::Result<Option<Route>> {
     let mut message = NetlinkMessage::from(message);
     message.header.flags = NLM_F_REQUEST | flags;
     message.finalize();

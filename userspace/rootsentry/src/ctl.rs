@@ -8,9 +8,9 @@ use clap::Subcommand;
 use rootsentry_anchors::format::{self, FileError, text};
 use serde_json::{Value, from_value};
 
-use crate::control::{Command, Status, client};
-use crate::output::{anchor_table, list, print, print_json, table, word};
-use crate::settings::DEFAULT_CONTROL;
+use crate::control::{Command, NegativeAnchor, Status, client};
+use crate::output::{anchor_table, list, print, print_json, table, time, word};
+use crate::settings::{DEFAULT_CONTROL, Domain};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -30,6 +30,11 @@ enum Action {
     Status,
     /// Read the configuration and the anchor files again
     Reload,
+    /// Forget what is cached at and below NAME, or everything
+    Flush { name: Option<Domain> },
+    /// List or change the domains that are not validated
+    #[command(subcommand)]
+    Insecure(InsecureAction),
     /// List or change the trust anchors
     #[command(subcommand)]
     Anchors(AnchorAction),
@@ -46,17 +51,38 @@ enum AnchorAction {
         tag: u16,
         /// The key's zone [default: the root]
         #[arg(long)]
-        zone: Option<String>,
+        zone: Option<Domain>,
         /// Remove it even if it is the last trusted root key
         #[arg(long)]
         force: bool,
     },
 }
 
+#[derive(Subcommand)]
+enum InsecureAction {
+    /// List the negative anchors
+    List,
+    /// Stop validating a domain for a while
+    Add {
+        domain: Domain,
+        /// For how long, such as 90s, 30m or 12h; a week at most
+        #[arg(long = "for", value_name = "TIME", default_value = "1h")]
+        lifetime: jiff::SignedDuration,
+    },
+    /// Validate a domain again
+    Remove { domain: Domain },
+}
+
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let command = match args.action {
         Action::Status => Command::Status,
         Action::Reload => Command::Reload,
+        Action::Flush { name } => Command::Flush { name },
+        Action::Insecure(InsecureAction::List) => Command::InsecureList,
+        Action::Insecure(InsecureAction::Add { domain, lifetime }) => {
+            Command::InsecureAdd { domain, seconds: lifetime.as_secs().try_into().unwrap_or(0) }
+        }
+        Action::Insecure(InsecureAction::Remove { domain }) => Command::InsecureRemove { domain },
         Action::Anchors(AnchorAction::List) => Command::AnchorsList,
         Action::Anchors(AnchorAction::Add { file }) => {
             // Parsed here as well, so that an error can name the file.
@@ -82,6 +108,11 @@ fn for_people(command: &Command, result: Value) -> Result<String> {
                 list(from_value::<Status>(result)?.trusted_tags)
             )
         }
+        Command::Flush { .. } => "flushed".into(),
+        Command::InsecureList | Command::InsecureAdd { .. } | Command::InsecureRemove { .. } => {
+            let row = |anchor: NegativeAnchor| [anchor.domain.to_string(), time(anchor.until)];
+            table(["DOMAIN", "UNTIL"], from_value::<Vec<_>>(result)?.into_iter().map(row))
+        }
         Command::AnchorsList | Command::AnchorsAdd { .. } | Command::AnchorsRemove { .. } => {
             anchor_table(&from_value::<Vec<_>>(result)?)
         }
@@ -100,6 +131,10 @@ fn status(status: &Status) -> String {
         let hook = interface.tc_hook.map_or(String::new(), |hook| format!(" and {}", word(hook)));
         let (name, mode, queues) = (&interface.name, word(interface.datapath), interface.queues);
         facts.push(("interface", format!("{name}: {mode}{hook}, queues: {queues}")));
+    }
+    if !status.listen.is_empty() {
+        facts.push(("listening on", list(&status.listen)));
+        facts.push(("cache", bytesize::ByteSize::b(status.cache_bytes as u64).to_string()));
     }
     facts.push(("dialects", list(status.dialects.iter().map(word))));
     facts.push(("trusted root keys", list(&status.trusted_tags)));

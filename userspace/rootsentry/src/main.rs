@@ -3,6 +3,7 @@
 mod control;
 mod ctl;
 mod daemon;
+mod demo;
 mod logging;
 mod output;
 mod settings;
@@ -22,15 +23,21 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Show the sentinel at work, on a private root that needs no network
+    Demo(demo::Args),
     /// Make the validator on this host answer sentinel queries
     Filter(Settings),
+    /// Run a validating resolver that answers sentinel queries
+    Serve(Settings),
     /// Manage a running daemon
     Ctl(ctl::Args),
 }
 
 fn main() -> ExitCode {
     let result = match Cli::parse().command {
+        Command::Demo(args) => demo::run(&args),
         Command::Filter(flags) => daemon::run(Role::Filter, flags),
+        Command::Serve(flags) => daemon::run(Role::Serve, flags),
         Command::Ctl(args) => ctl::run(args),
     };
     result.unwrap_or_else(|error| {

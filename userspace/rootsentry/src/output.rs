@@ -44,8 +44,11 @@ pub(crate) fn word(value: impl Serialize) -> String {
     serde_json::to_string(&value).unwrap_or_default().trim_matches('"').into()
 }
 
+pub(crate) fn time(time: Option<jiff::Timestamp>) -> String {
+    time.map_or("-".into(), |time| format!("{time:.0}"))
+}
+
 pub(crate) fn anchor_table(anchors: &[Summary]) -> String {
-    let time = |time: Option<jiff::Timestamp>| time.map_or("-".into(), |time| format!("{time:.0}"));
     let row = |anchor: &Summary| {
         [
             anchor.zone.clone(),

@@ -28,6 +28,10 @@ named_enum! {
         Egress = "egress",
         /// An AF_XDP worker.
         Worker = "worker",
+        /// The hosted resolver's UDP sockets.
+        Socket = "socket",
+        /// The hosted resolver's TCP connections.
+        Tcp = "tcp",
     }
 }
 
@@ -58,6 +62,17 @@ named_enum! {
         RingFull = "ring_full",
         /// Beyond what the kernel program can rewrite.
         TooLarge = "too_large",
+        /// Answered from a finished answer.
+        CacheHit = "cache_hit",
+        /// Answered from cached records and proofs.
+        Assembled = "assembled",
+        /// Answered after asking other servers.
+        Resolved = "resolved",
+        /// Answered with SERVFAIL, and not for the sentinel's sake.
+        Failed = "failed",
+        Refused = "refused",
+        /// Dropped, because too many queries or connections were waiting.
+        Overloaded = "overloaded",
         IsTaOriginal = "is_ta_original",
         IsTaServFail = "is_ta_servfail",
         NotTaOriginal = "not_ta_original",

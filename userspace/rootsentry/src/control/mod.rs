@@ -9,7 +9,7 @@ use rootsentry_datapath::{InterfaceStatus, Mode};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::settings::{Dialect, Role};
+use crate::settings::{Dialect, Domain, Endpoint, Role};
 
 pub(crate) const VERSION: u32 = 1;
 /// Room for the largest anchor file, with JSON's escapes.
@@ -20,6 +20,18 @@ const MAX_REQUEST_LEN: u64 = 2 << 20;
 pub(crate) enum Command {
     Status,
     Reload,
+    Flush {
+        #[serde(default)]
+        name: Option<Domain>,
+    },
+    InsecureList,
+    InsecureAdd {
+        domain: Domain,
+        seconds: u64,
+    },
+    InsecureRemove {
+        domain: Domain,
+    },
     AnchorsList,
     /// Carries the file's text, so that the daemon opens nothing on a client's behalf.
     AnchorsAdd {
@@ -28,7 +40,7 @@ pub(crate) enum Command {
     AnchorsRemove {
         key_tag: u16,
         #[serde(default)]
-        zone: Option<String>,
+        zone: Option<Domain>,
         #[serde(default)]
         force: bool,
     },
@@ -57,6 +69,14 @@ struct Failure {
     message: String,
 }
 
+/// A domain that is not validated (RFC 7646).
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct NegativeAnchor {
+    pub(crate) domain: Domain,
+    /// `None` for one from the configuration.
+    pub(crate) until: Option<jiff::Timestamp>,
+}
+
 /// A snapshot of the daemon.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Status {
@@ -68,6 +88,8 @@ pub(crate) struct Status {
     pub(crate) datapath: Mode,
     pub(crate) interfaces: Vec<InterfaceStatus>,
     pub(crate) workers: usize,
+    pub(crate) listen: Vec<Endpoint>,
+    pub(crate) cache_bytes: usize,
     pub(crate) dialects: Vec<Dialect>,
     pub(crate) trusted_tags: Vec<u16>,
     pub(crate) warnings: Vec<String>,

@@ -1,25 +1,30 @@
-//! The daemon: wires the anchors, the data path and the control socket together.
+//! The daemon: wires the anchors, the resolver, the data path and the control socket together.
 
+pub(crate) mod background;
+mod commands;
 mod files;
+mod hosted;
+mod negative;
 mod trust;
 mod watch;
 
+use std::path::Path;
 use std::process::ExitCode;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use anyhow::Result;
-use rootsentry_anchors::LiveAnchors;
-use rootsentry_datapath::{Datapath, Mode};
-use rootsentry_sentinel::{Reason, Stage};
-use serde_json::{Value, to_value};
+use rootsentry_anchors::{AnchorSet, LiveAnchors};
+use rootsentry_datapath::Datapath;
 use tokio::signal::unix::{SignalKind, signal};
-use trust::Trust;
 
-use crate::control::{Command, Status, server::Server};
+use self::hosted::Hosted;
+use self::negative::NegativeAnchors;
+use self::trust::Trust;
+use crate::control::server::Server;
 use crate::logging;
 use crate::output::list;
-use crate::settings::{Role, Settings};
+use crate::settings::{PathChoice, Role, Settings};
 
 pub(crate) struct Daemon {
     role: Role,
@@ -27,25 +32,43 @@ pub(crate) struct Daemon {
     flags: Settings,
     started: Instant,
     anchors: LiveAnchors,
-    datapath: Datapath,
+    // The data path detaches first, so that the resolver is there for as long as it is needed.
+    datapath: Option<Datapath>,
+    hosted: Option<Hosted>,
     state: Mutex<State>,
 }
 
 /// What commands change.
 struct State {
     settings: Settings,
+    resolver_config: rootsentry_resolver::Config,
     trust: Trust,
+    negative: NegativeAnchors,
 }
 
+impl State {
+    fn resolver_trust(&self, anchors: Arc<AnchorSet>) -> rootsentry_resolver::Trust {
+        let insecure = self.negative.list(&self.settings.insecure).into_iter();
+        rootsentry_resolver::Trust {
+            anchors,
+            insecure: insecure.map(|anchor| anchor.domain.0).collect(),
+        }
+    }
+
+    /// Takes in what has changed by itself, and returns whether anything has.
+    fn follow(&mut self, is_finished: impl Fn(&Path) -> bool) -> bool {
+        self.trust.files.follow(is_finished) | self.negative.expire()
+    }
+}
+
+/// Runs the daemon until a signal stops it.
 pub(crate) fn run(role: Role, flags: Settings) -> Result<ExitCode> {
-    let settings = flags.resolve(role)?;
-    logging::start(settings.log_level.unwrap_or_default());
+    logging::start(flags.resolve(role)?.log_level.unwrap_or_default());
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
         let mut hang_up = signal(SignalKind::hangup())?;
-        let control = Server::bind(settings.control())?;
-        let daemon = Arc::new(Daemon::start(role, flags, settings)?);
+        let (daemon, control) = Daemon::start(role, flags)?;
         let reloads = async {
             while hang_up.recv().await.is_some() {
                 if let Err(error) = daemon.reload() {
@@ -54,8 +77,7 @@ pub(crate) fn run(role: Role, flags: Settings) -> Result<ExitCode> {
             }
         };
         tokio::select! {
-            () = control.serve(&daemon) => {}
-            () = watch::anchor_files(&daemon) => {}
+            () = daemon.serve(&control) => {}
             () = reloads => {}
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
@@ -66,48 +88,55 @@ pub(crate) fn run(role: Role, flags: Settings) -> Result<ExitCode> {
 }
 
 impl Daemon {
-    fn start(role: Role, flags: Settings, settings: Settings) -> Result<Self> {
-        let trust = Trust::load(&settings.anchors)?;
-        let anchors = trust.anchor_set().into_live();
-        let config = settings.datapath_config();
-        let datapath = Datapath::start(&config, Arc::clone(&anchors), settings.dialects())?;
-        if settings.anchors.is_empty() {
+    /// Returns once DNS is being served. Commands wait for [`Self::serve`].
+    fn start(role: Role, flags: Settings) -> Result<(Arc<Self>, Server)> {
+        let settings = flags.resolve(role)?;
+        let control = Server::bind(settings.control())?;
+        let state = State {
+            trust: Trust::load(&settings.anchors)?,
+            resolver_config: settings.resolver_config()?,
+            negative: NegativeAnchors::default(),
+            settings,
+        };
+        let (settings, anchors) = (&state.settings, state.trust.anchor_set().into_live());
+        let host = || {
+            Hosted::start(
+                role,
+                settings,
+                state.resolver_config.clone(),
+                state.resolver_trust(anchors.load_full()),
+            )
+        };
+        let hosted = (!settings.listen.is_empty()).then(host).transpose()?;
+        let datapath = attach(role, settings, &anchors)?;
+
+        if hosted.is_some() {
+            tracing::info!("resolving on {}", list(&settings.listen));
+        } else if settings.anchors.is_empty() {
             tracing::warn!(
                 "reporting the built-in root keys, which the validator may not share; \
                  give its anchor file with --anchors"
             );
         }
-        tracing::info!(
-            "filtering port {} on {}; trusted root keys: {}",
-            config.port,
-            list(&config.interfaces),
-            list(anchors.load().root_tags().iter())
-        );
-        let state = Mutex::new(State { settings, trust });
-        Ok(Self { role, flags, started: Instant::now(), anchors, datapath, state })
+        if datapath.is_some() {
+            tracing::info!("attached to {}, port {}", list(&settings.interface), settings.port());
+        }
+        tracing::info!("trusted root keys: {}", list(anchors.load().root_tags().iter()));
+        let (started, state) = (Instant::now(), Mutex::new(state));
+        Ok((Arc::new(Self { role, flags, started, anchors, datapath, hosted, state }), control))
     }
 
-    pub(crate) async fn handle(&self, command: Command) -> Result<Value> {
-        match command {
-            Command::Status => return Ok(to_value(self.status())?),
-            Command::Reload => {
-                self.reload()?;
-                return Ok(to_value(self.status())?);
-            }
-            Command::AnchorsList => {}
-            Command::AnchorsAdd { text } => self.change(|state| state.trust.add(&text))?,
-            Command::AnchorsRemove { key_tag, zone, force } => {
-                self.change(|state| state.trust.remove(key_tag, zone.as_deref(), force))?;
-            }
-        }
-        Ok(to_value(self.anchors.load().summaries())?)
+    /// Obeys commands and follows the anchors, for as long as it is polled.
+    async fn serve(self: &Arc<Self>, control: &Server) {
+        tokio::join!(control.serve(self), watch::anchor_files(self));
     }
 
     fn reload(&self) -> Result<()> {
         let settings = self.flags.resolve(self.role)?;
+        let resolver_config = settings.resolver_config()?;
         self.change(|state| {
             state.trust.files.replace(&settings.anchors)?;
-            state.settings = settings;
+            (state.settings, state.resolver_config) = (settings, resolver_config);
             Ok(())
         })
     }
@@ -120,34 +149,33 @@ impl Daemon {
     fn change<T>(&self, edit: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state();
         let result = edit(&mut state);
-        let set = state.trust.anchor_set();
+        let set = Arc::new(state.trust.anchor_set());
         if set.root_tags() != self.anchors.load().root_tags() {
-            tracing::info!("trusted root keys are now: {}", list(set.root_tags().iter()));
+            tracing::info!("trusted root keys: {}", list(set.root_tags().iter()));
         }
-        self.anchors.store(Arc::new(set));
-        self.datapath.publish(state.settings.dialects());
+        self.anchors.store(Arc::clone(&set));
+        if let Some(hosted) = &self.hosted {
+            hosted.resolver.update(state.resolver_config.clone(), state.resolver_trust(set));
+        }
+        if let Some(datapath) = &self.datapath {
+            datapath.publish(state.settings.dialects());
+        }
         result
     }
+}
 
-    fn status(&self) -> Status {
-        let (state, datapath) = (self.state(), self.datapath.status());
-        let counters = Stage::ALL.iter().map(|&stage| {
-            let count =
-                |&reason: &Reason| (reason.name().into(), datapath.counters.get(stage, reason));
-            (stage.name().into(), Reason::ALL.iter().map(count).collect())
-        });
-        Status {
-            release: env!("CARGO_PKG_VERSION").into(),
-            role: self.role,
-            pid: std::process::id(),
-            uptime_seconds: self.started.elapsed().as_secs(),
-            datapath: datapath.interfaces.iter().map(|i| i.datapath).max().unwrap_or(Mode::Socket),
-            counters: counters.collect(),
-            interfaces: datapath.interfaces,
-            workers: datapath.workers,
-            dialects: state.settings.dialect_names().to_vec(),
-            trusted_tags: self.anchors.load().root_tags().iter().collect(),
-            warnings: state.trust.files.warnings().collect(),
+fn attach(role: Role, settings: &Settings, anchors: &LiveAnchors) -> Result<Option<Datapath>> {
+    if settings.interface.is_empty() || settings.datapath == Some(PathChoice::Socket) {
+        return Ok(None);
+    }
+    let may_do_without = role == Role::Serve && settings.datapath != Some(PathChoice::Xdp);
+    match Datapath::start(&settings.datapath_config(), Arc::clone(anchors), settings.dialects()) {
+        Err(error)
+            if may_do_without && !matches!(error, rootsentry_datapath::Error::NoInterface(_)) =>
+        {
+            tracing::warn!("serving through sockets alone: {error}");
+            Ok(None)
         }
+        result => Ok(Some(result?)),
     }
 }

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use hickory_proto::rr::Name;
 use rootsentry_anchors::format::{self, MAX_ANCHORS};
 use rootsentry_anchors::{Anchor, AnchorSet, Edits};
 
@@ -34,11 +35,10 @@ impl Trust {
         Ok(())
     }
 
-    pub(super) fn remove(&mut self, key_tag: u16, zone: Option<&str>, force: bool) -> Result<()> {
-        let zone = format::zone_name(zone.unwrap_or(".")).map_err(anyhow::Error::msg)?;
+    pub(super) fn remove(&mut self, key_tag: u16, zone: &Name, force: bool) -> Result<()> {
         let set = self.anchor_set();
         let (doomed, others): (Vec<&Anchor>, Vec<&Anchor>) = (set.anchors().iter())
-            .filter(|anchor| anchor.zone == zone)
+            .filter(|anchor| anchor.zone == *zone)
             .partition(|anchor| anchor.key_tag() == key_tag);
         ensure!(
             !doomed.is_empty(),

@@ -30,7 +30,7 @@ pub(super) async fn anchor_files(daemon: &Daemon) {
             }
             _ => false,
         };
-        if daemon.state().trust.files.follow(is_finished) {
+        if daemon.state().follow(is_finished) {
             daemon.change(|_| ());
         }
         event = timeout(LOOK_EVERY, next(events.as_mut())).await.ok();

@@ -1,17 +1,21 @@
 //! The daemon's settings. One struct describes both the flags and the keys of the TOML file.
 
 mod file;
+mod values;
 
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use clap::ValueEnum;
 use file::one_or_many;
 use rootsentry_datapath::TcHook;
+use rootsentry_resolver::hints;
 use rootsentry_sentinel::Dialects;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::values::{Domain, Endpoint, Network, Size};
 use crate::logging;
 
 pub(crate) const DEFAULT_CONTROL: &str = "/run/rootsentry/control.sock";
@@ -20,6 +24,7 @@ pub(crate) const DEFAULT_CONTROL: &str = "/run/rootsentry/control.sock";
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Role {
     Filter,
+    Serve,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, clap::Args, Serialize, Deserialize)]
@@ -60,18 +65,70 @@ pub(crate) struct Settings {
     #[arg(long, help_heading = "Trust anchors")]
     pub(crate) no_tracking: bool,
 
+    /// Where the anchors' state is kept [default: /var/lib/rootsentry]
+    #[arg(long, value_name = "DIR", help_heading = "Trust anchors")]
+    pub(crate) state_dir: Option<PathBuf>,
+
     /// An interface that queries arrive on; repeat for several
     #[arg(long, value_name = "IF", num_args = 1.., help_heading = "Data path")]
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) interface: Vec<String>,
 
-    /// The validator's UDP port [default: 53]
+    /// The validator's UDP port [default: that of --listen, else 53]
     #[arg(long, help_heading = "Data path")]
     pub(crate) port: Option<NonZeroU16>,
 
     /// How to attach to leaving packets [default: auto]
     #[arg(long, value_name = "HOOK", help_heading = "Data path")]
     pub(crate) tc_hook: Option<TcChoice>,
+
+    /// Whether `serve` must, may or must not use XDP on its interfaces [default: auto]
+    #[arg(long, value_name = "PATH", help_heading = "Data path")]
+    pub(crate) datapath: Option<PathChoice>,
+
+    /// An address to answer on; repeat for several [default for `serve`: loopback, port 53]
+    #[arg(long, value_name = "ADDR:PORT", help_heading = "Resolver")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) listen: Vec<Endpoint>,
+
+    /// A network of clients to serve, besides loopback; repeat for several
+    #[arg(long, value_name = "CIDR", help_heading = "Resolver")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) allow: Vec<Network>,
+
+    /// Send every query to this resolver, and validate here; repeat for failover
+    #[arg(long, value_name = "ADDR:PORT", help_heading = "Resolver")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) forward: Vec<Endpoint>,
+
+    /// A zone file with the root servers' addresses, in place of the built-in ones
+    #[arg(long, value_name = "FILE", help_heading = "Resolver")]
+    pub(crate) root_hints: Option<PathBuf>,
+
+    /// Do not validate at or below this domain (RFC 7646); repeat for several
+    #[arg(long, value_name = "DOMAIN", help_heading = "Resolver")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) insecure: Vec<Domain>,
+
+    /// The memory for all caches, such as 64M or 2G [default: 256M]
+    #[arg(long, value_name = "SIZE", help_heading = "Resolver")]
+    pub(crate) cache_size: Option<Size>,
+
+    /// Be a plain resolver, with no validation and no sentinel
+    #[arg(long, help_heading = "Resolver")]
+    pub(crate) no_validation: bool,
+
+    /// Send the whole name to every server
+    #[arg(long, help_heading = "Resolver")]
+    pub(crate) no_qname_minimisation: bool,
+
+    /// Follow delegations to loopback addresses
+    #[arg(long, help_heading = "Resolver")]
+    pub(crate) query_loopback: bool,
+
+    /// Reach authoritative servers over IPv4 only
+    #[arg(long, help_heading = "Resolver")]
+    pub(crate) no_ipv6_upstream: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
@@ -94,10 +151,18 @@ pub(crate) enum TcChoice {
     Clsact,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum PathChoice {
+    Auto,
+    Xdp,
+    Socket,
+}
+
 impl Settings {
     /// Lays these flags over the file that they name, and checks the result.
     pub(crate) fn resolve(&self, role: Role) -> Result<Self> {
-        let settings = match &self.config {
+        let mut settings = match &self.config {
             Some(path) => Self { config: Some(path.clone()), ..file::read(path, self)? },
             None => self.clone(),
         };
@@ -105,6 +170,27 @@ impl Settings {
             role != Role::Filter || !settings.interface.is_empty(),
             "no interface to filter; name the one that queries arrive on with --interface"
         );
+        ensure!(
+            settings.datapath != Some(PathChoice::Xdp) || !settings.interface.is_empty(),
+            "--datapath xdp needs an interface; name one with --interface"
+        );
+        ensure!(
+            role != Role::Filter || settings.datapath != Some(PathChoice::Socket),
+            "the filter works only through XDP; leave out --datapath, or use `serve`"
+        );
+        if role == Role::Serve && settings.listen.is_empty() {
+            let loopbacks = [(Ipv4Addr::LOCALHOST, 53).into(), (Ipv6Addr::LOCALHOST, 53).into()];
+            let exists =
+                |address: &SocketAddr| std::net::UdpSocket::bind((address.ip(), 0)).is_ok();
+            settings.listen = loopbacks.into_iter().filter(exists).map(Endpoint).collect();
+            ensure!(!settings.listen.is_empty(), "loopback is down; bring it up, or use --listen");
+        }
+        if settings.no_validation && role == Role::Serve {
+            settings.anchors.clear();
+        }
+        if let Some(own) = settings.forward.iter().find(|target| settings.listen.contains(target)) {
+            bail!("--forward {own} is this resolver's own address; name another resolver");
+        }
         Ok(settings)
     }
 
@@ -118,7 +204,7 @@ impl Settings {
 
     pub(crate) fn dialect_names(&self) -> &[Dialect] {
         match self.dialect.as_slice() {
-            _ if self.no_sentinel => &[],
+            _ if self.no_sentinel || self.no_validation => &[],
             [] => &[Dialect::Rfc8509],
             named => named,
         }
@@ -133,10 +219,35 @@ impl Settings {
         self.dialect_names().iter().map(bit).fold(Dialects::NONE, |all, one| all | one)
     }
 
+    /// The port that the data path watches.
+    pub(crate) fn port(&self) -> u16 {
+        self.port
+            .map(NonZeroU16::get)
+            .or(self.listen.first().map(|listen| listen.0.port()))
+            .unwrap_or(53)
+    }
+
+    /// Reads the root hints, if there are any to read.
+    pub(crate) fn resolver_config(&self) -> Result<rootsentry_resolver::Config> {
+        let loopback = ["127.0.0.0/8", "::1/128"].into_iter().flat_map(str::parse);
+        let hints = self.root_hints.as_deref().map(hints::read).transpose()?;
+        Ok(rootsentry_resolver::Config {
+            allow: self.allow.iter().map(|network| network.0).chain(loopback).collect(),
+            dialects: self.dialects(),
+            root_hints: hints.unwrap_or_else(hints::built_in),
+            forwarders: self.forward.iter().map(|forwarder| forwarder.0).collect(),
+            validate: !self.no_validation,
+            minimise_qname: !self.no_qname_minimisation,
+            query_loopback: self.query_loopback,
+            ipv6_upstream: !self.no_ipv6_upstream,
+            cache_size: self.cache_size.map_or(256 << 20, |size| size.0),
+        })
+    }
+
     pub(crate) fn datapath_config(&self) -> rootsentry_datapath::Config {
         rootsentry_datapath::Config {
             interfaces: self.interface.clone(),
-            port: self.port.map_or(53, NonZeroU16::get),
+            port: self.port(),
             workers: self.workers(),
             tc_hook: match self.tc_hook {
                 None | Some(TcChoice::Auto) => None,

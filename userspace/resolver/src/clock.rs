@@ -1,0 +1,102 @@
+//! Time, by two clocks. The monotonic one stops during a suspend and the wall one can be set back,
+//! so cached data ends as soon as either says so.
+
+use std::sync::LazyLock;
+use std::time::{Instant, SystemTime};
+
+static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+/// Both clocks, in milliseconds.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Now {
+    monotonic: i64,
+    wall: i64,
+}
+
+impl Now {
+    pub(crate) fn read() -> Self {
+        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Self { monotonic: START.elapsed().as_millis() as i64, wall: wall.as_millis() as i64 }
+    }
+
+    /// The wall clock as signatures count it: seconds, modulo 2³² (RFC 4034 §3.1.5).
+    pub(crate) fn serial(self) -> u32 {
+        (self.wall / 1000) as u32
+    }
+
+    pub(crate) fn lasting(self, seconds: u32) -> Lifetime {
+        Lifetime { born: self, seconds }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Lifetime {
+    born: Now,
+    seconds: u32,
+}
+
+impl Lifetime {
+    /// A wall clock set back by more than this was wrong before, or is now. Either way, what was
+    /// judged by it is judged again.
+    const TOLERATED_STEP_BACK_MS: i64 = 60_000;
+
+    #[inline]
+    pub(crate) fn remaining_ms(self, now: Now) -> i64 {
+        let by_wall = now.wall - self.born.wall;
+        let age = (now.monotonic - self.born.monotonic).max(by_wall).max(0);
+        if by_wall < -Self::TOLERATED_STEP_BACK_MS {
+            0
+        } else {
+            i64::from(self.seconds) * 1000 - age
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_live(self, now: Now) -> bool {
+        self.remaining_ms(now) > 0
+    }
+
+    /// The TTL to hand out. It drops as each whole second of age passes.
+    #[inline]
+    pub(crate) fn ttl(self, now: Now) -> u32 {
+        (self.remaining_ms(now).max(0) as u64).div_ceil(1000) as u32
+    }
+
+    /// Whether it is in its last tenth, when a hit fetches the data again. Short ones never are.
+    #[inline]
+    pub(crate) fn is_ending(self, now: Now) -> bool {
+        self.seconds >= 10 && self.remaining_ms(now) <= i64::from(self.seconds) * 100
+    }
+
+    pub(crate) fn at_most(self, seconds: u32) -> Self {
+        Self { seconds: self.seconds.min(seconds), ..self }
+    }
+
+    pub(crate) fn min(self, other: Self) -> Self {
+        if self.remaining_ms(other.born) <= other.remaining_ms(other.born) { self } else { other }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(monotonic: i64, wall: i64) -> Now {
+        Now { monotonic: monotonic * 1000, wall: wall * 1000 }
+    }
+
+    #[test]
+    fn either_clock_ends_a_lifetime() {
+        let lifetime = at(0, 5000).lasting(100);
+        assert_eq!(lifetime.ttl(at(40, 5040)), 60);
+        assert!(!lifetime.is_live(at(100, 5000)));
+        assert!(!lifetime.is_live(at(1, 5100)));
+        assert!(!lifetime.is_live(at(1, 4000)));
+    }
+
+    #[test]
+    fn the_earlier_end_wins_whichever_began_first() {
+        let (old, young) = (at(0, 0).lasting(100), at(50, 50).lasting(20));
+        assert_eq!([old.min(young).ttl(at(60, 60)), young.min(old).ttl(at(60, 60))], [10, 10]);
+    }
+}

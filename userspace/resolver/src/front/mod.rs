@@ -1,0 +1,224 @@
+//! The client's side: every query on every path goes through [`Session::answer`].
+
+mod pack;
+mod request;
+mod write;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use arc_swap::Guard;
+use hickory_proto::op::ResponseCode;
+use rootsentry_datapath::Counters;
+use rootsentry_sentinel::{Dialects, Reason, Response, Stage, Verdict, dns};
+
+use self::request::{Key, Rejection, Request};
+use self::write::Writer;
+use crate::Resolver;
+use crate::budget::DEADLINE;
+use crate::cache::answers::Packed;
+use crate::clock::Now;
+use crate::failure::{Code, Failure};
+use crate::lookup::{Mode, Task};
+use crate::view::View;
+
+/// How a query arrived.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Channel {
+    Udp,
+    /// Over UDP, through the filter, which applies the sentinel to the reply.
+    FilteredUdp,
+    Tcp,
+}
+
+pub(crate) enum Disposition {
+    /// A reply of this length has been written.
+    Reply(usize),
+    /// It needs [`Resolver::answer_slowly`].
+    Miss,
+    Ignore,
+}
+
+/// Answers a batch of queries under one view and one reading of the clocks. Make it after the
+/// batch has arrived, so that no query meets anchors older than itself.
+pub(crate) struct Session<'a> {
+    resolver: &'a Arc<Resolver>,
+    view: Guard<Arc<View>>,
+    now: Now,
+    stage: Stage,
+    counts: Counters,
+}
+
+impl<'a> Session<'a> {
+    pub(crate) fn new(resolver: &'a Arc<Resolver>, stage: Stage) -> Self {
+        Self {
+            resolver,
+            view: resolver.view.load(),
+            now: Now::read(),
+            stage,
+            counts: Counters::default(),
+        }
+    }
+
+    fn count(&mut self, reason: Reason) {
+        self.counts.add(self.stage, reason, 1);
+    }
+
+    /// `out` must have room for the longest reply that the channel allows.
+    #[inline]
+    pub(crate) fn answer(
+        &mut self,
+        query: &[u8],
+        client: IpAddr,
+        channel: Channel,
+        out: &mut [u8],
+    ) -> Disposition {
+        let request = match Request::parse(query, self.view.config.allows(client)) {
+            Ok(request) => request,
+            Err(rejection) => return self.reject(query, &rejection, out),
+        };
+        let (resolver, key) = (self.resolver, request.key());
+        if let Some(hit) = resolver.answers.get(key.bytes(), self.view.generation, self.now)
+            && let Some(packed) = hit.packed()
+        {
+            if packed.claim_refresh(self.now) {
+                resolver.refresh(key);
+            }
+            self.count(Reason::CacheHit);
+            return Disposition::Reply(self.reply(&request, packed, channel, out));
+        }
+        if let Some(packed) = self.assemble(&key) {
+            self.count(Reason::Assembled);
+            return Disposition::Reply(self.reply(&request, &packed, channel, out));
+        }
+        if request.question.flags & dns::RD == 0 {
+            let rejection = request.reject(
+                ResponseCode::Refused,
+                Code::NotAuthoritative,
+                "not cached, and RD is clear",
+            );
+            return self.reject(query, &rejection, out);
+        }
+        Disposition::Miss
+    }
+
+    /// Builds an answer from cached records and proofs, if that needs no server.
+    fn assemble(&self, key: &Key) -> Option<Arc<Packed>> {
+        let mut task = Task::new(&self.view, &self.resolver.upstream);
+        let steps = task.answer_from_cache(&key.question()?, self.now)?;
+        let packed = Arc::new(pack::pack(key, &Ok(steps), self.view.generation, self.now));
+        self.resolver.answers.insert(&packed, self.now);
+        Some(packed)
+    }
+
+    fn reject(&mut self, query: &[u8], rejection: &Rejection<'_>, out: &mut [u8]) -> Disposition {
+        self.count(match rejection.rcode {
+            Some(ResponseCode::Refused) => Reason::Refused,
+            _ => Reason::Malformed,
+        });
+        Writer::new(out).rejection(query, rejection).map_or(Disposition::Ignore, Disposition::Reply)
+    }
+
+    /// The verdict is made here, for each reply, and so is never cached.
+    #[inline]
+    fn reply(
+        &mut self,
+        request: &Request<'_>,
+        packed: &Packed,
+        channel: Channel,
+        out: &mut [u8],
+    ) -> usize {
+        let flags = request.reply_flags(packed);
+        if packed.rcode == dns::SERVFAIL as u8 {
+            self.count(Reason::Failed);
+        }
+        if let Some(label) = request.question.sentinel() {
+            let dialects = if channel == Channel::FilteredUdp {
+                Dialects::NONE
+            } else {
+                self.view.config.dialects
+            };
+            let response =
+                Response { label, flags, qtype: request.question.qtype, secure: packed.secure };
+            let trusted = self.view.trust.anchors.root_tags().contains(label.key_tag);
+            let verdict = dialects.verdict(&response, trusted);
+            self.count(Reason::of_verdict(label, verdict));
+            if verdict == Verdict::ServFail {
+                return Writer::new(out).bare(request, dns::servfail_flags(flags));
+            }
+        }
+        Writer::new(out).answer(request, flags, packed, packed.lifetime.ttl(self.now), channel)
+    }
+}
+
+impl Drop for Session<'_> {
+    fn drop(&mut self) {
+        self.resolver.counters.add(self.stage, &self.counts);
+    }
+}
+
+impl Resolver {
+    /// Answers a query that [`Session::answer`] called a miss.
+    pub(crate) async fn answer_slowly(
+        self: &Arc<Self>,
+        query: &[u8],
+        channel: Channel,
+        stage: Stage,
+    ) -> Option<Vec<u8>> {
+        let request = Request::parse(query, true).ok()?;
+        let key = request.key();
+        // If the anchors change meanwhile, the answer may rest on one that has gone.
+        for _ in 0..8 {
+            let packed =
+                self.resolutions.run(key.bytes().into(), || self.resolve(&key, false)).await;
+            let mut session = Session::new(self, stage);
+            if session.view.generation == packed.generation {
+                let mut out = vec![0; write::room_for(&request, &packed)];
+                session.count(Reason::Resolved);
+                let len = session.reply(&request, &packed, channel, &mut out);
+                out.truncate(len);
+                return Some(out);
+            }
+        }
+        None
+    }
+
+    /// Fetches a popular answer again before it expires.
+    fn refresh(self: &Arc<Self>, key: Key) {
+        let Ok(seat) = Arc::clone(&self.waiting).try_acquire_owned() else { return };
+        let resolver = Arc::clone(self);
+        self.runtime.spawn(async move {
+            resolver.resolve(&key, true).await;
+            drop(seat);
+        });
+    }
+
+    async fn resolve(&self, key: &Key, refreshing: bool) -> Arc<Packed> {
+        let view = self.view.load_full();
+        let attempt = async |mode| {
+            let question =
+                key.question().ok_or_else(|| Failure::new(Code::Other, "a malformed name"))?;
+            let mut task = Task::new(&view, &self.upstream);
+            task.refreshing = refreshing;
+            let late = || {
+                Failure::new(Code::NoReachableAuthority, format!("no answer to {question} in time"))
+            };
+            let answer = tokio::time::timeout(DEADLINE, task.answer(&question, mode)).await;
+            answer
+                .unwrap_or_else(|_| Err(late()))
+                .inspect_err(|failure| tracing::debug!("{question}: {failure}"))
+        };
+        let mut result = attempt(Mode::Checked).await;
+        // RFC 4035 §3.2.2: with CD the client gets even data that fails here.
+        if key.checking_disabled() && result.is_err() {
+            result = attempt(Mode::Unchecked).await;
+        }
+        let now = Now::read();
+        let packed = Arc::new(pack::pack(key, &result, view.generation, now));
+        // A failed refresh leaves the old answer to run out its time.
+        if result.is_ok() || !refreshing {
+            self.answers.insert(&packed, now);
+        }
+        packed
+    }
+}

@@ -1,0 +1,168 @@
+//! Reads a client's query without allocating, and says why if it cannot be served.
+
+use hickory_proto::op::ResponseCode;
+use rootsentry_sentinel::dns::{
+    AD, CD, CLASS_IN, DO, HEADER_LEN, MAX_NAME_LEN, OPCODE, OPT_LEN, QR, RA, RD,
+};
+use rootsentry_sentinel::message::{Question as WireQuestion, be16, find_opt};
+
+use crate::cache::answers::Packed;
+use crate::failure::Code;
+use crate::names;
+use crate::step::Question;
+
+const DNSSEC_OK: u8 = 1;
+const CHECKING_DISABLED: u8 = 2;
+
+#[derive(Clone, Copy)]
+pub(super) struct Edns<'a> {
+    pub(super) size: u16,
+    version: u8,
+    pub(super) dnssec_ok: bool,
+    options: &'a [u8],
+}
+
+impl<'a> Edns<'a> {
+    #[inline]
+    fn parse(opt: &'a [u8]) -> Option<Self> {
+        let (fixed, options) = opt.split_first_chunk::<OPT_LEN>()?;
+        Some(Self {
+            size: be16(fixed, 3)?,
+            version: fixed[6],
+            dnssec_ok: be16(fixed, 7)? & DO != 0,
+            options,
+        })
+    }
+
+    #[inline]
+    fn options_are_whole(&self) -> bool {
+        let mut rest = self.options;
+        while let Some(next) = be16(rest, 2).and_then(|len| rest.get(4 + usize::from(len)..)) {
+            rest = next;
+        }
+        rest.is_empty()
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Request<'a> {
+    /// The header and question, as they came.
+    pub(super) head: &'a [u8],
+    pub(super) question: WireQuestion<'a>,
+    pub(super) edns: Option<Edns<'a>>,
+}
+
+pub(super) struct Rejection<'a> {
+    /// `None` if the message gets no reply at all.
+    pub(super) rcode: Option<ResponseCode>,
+    /// As much of the query as could be read.
+    pub(super) request: Option<Request<'a>>,
+    pub(super) code: Code,
+    pub(super) text: &'static str,
+}
+
+impl<'a> Request<'a> {
+    #[inline]
+    pub(super) fn parse(query: &'a [u8], is_allowed: bool) -> Result<Self, Rejection<'a>> {
+        use ResponseCode::{BADVERS, FormErr, NotImp, Refused};
+        let unread = |rcode| Rejection { rcode, request: None, code: Code::Other, text: "" };
+        // Answering a response could start an endless exchange.
+        let flags = be16(query, 2)
+            .filter(|flags| flags & QR == 0 && query.len() >= HEADER_LEN)
+            .ok_or(unread(None))?;
+        let malformed = match (is_allowed, flags & OPCODE) {
+            (false, _) => Refused,
+            (_, 0) => FormErr,
+            _ => NotImp,
+        };
+        let question = WireQuestion::parse(query).ok_or(unread(Some(malformed)))?;
+        let mut request = Self { head: &query[..question.end()], question, edns: None };
+        let opt = find_opt(query, question.end())
+            .map_err(|_| request.reject(malformed, Code::Other, ""))?;
+        request.edns = opt.and_then(|opt| Edns::parse(&query[opt]));
+
+        let (rcode, code, text) = match (request.edns, question.qtype) {
+            _ if !is_allowed => (Refused, Code::Prohibited, ""),
+            (Some(edns), _) if edns.version != 0 => (BADVERS, Code::NotSupported, "EDNS version"),
+            _ if flags & OPCODE != 0 => (NotImp, Code::NotSupported, "opcode"),
+            (Some(edns), _) if !edns.options_are_whole() => {
+                (FormErr, Code::Other, "a cut EDNS option")
+            }
+            _ if question.class != CLASS_IN => (Refused, Code::NotSupported, "class"),
+            // Type zero, OPT, TKEY and TSIG are not data.
+            (_, 0 | 41 | 249 | 250) => (FormErr, Code::NotSupported, "type"),
+            // IXFR and AXFR.
+            (_, 251 | 252) => (Refused, Code::NotAuthoritative, "zone transfer"),
+            (_, 128..=254) => (NotImp, Code::NotSupported, "type"),
+            _ => return Ok(request),
+        };
+        Err(request.reject(rcode, code, text))
+    }
+
+    pub(super) fn reject(
+        self,
+        rcode: ResponseCode,
+        code: Code,
+        text: &'static str,
+    ) -> Rejection<'a> {
+        Rejection { rcode: Some(rcode), request: Some(self), code, text }
+    }
+
+    #[inline]
+    pub(super) fn dnssec_ok(&self) -> bool {
+        self.edns.is_some_and(|edns| edns.dnssec_ok)
+    }
+
+    /// RFC 6840 §5.8: AD goes only to a client that set AD or DO.
+    #[inline]
+    pub(super) fn reply_flags(&self, packed: &Packed) -> u16 {
+        let shows_ad = packed.secure && (self.question.flags & AD != 0 || self.dnssec_ok());
+        self.question.flags & (RD | CD)
+            | QR
+            | RA
+            | u16::from(packed.rcode)
+            | if shows_ad { AD } else { 0 }
+    }
+
+    #[inline]
+    pub(super) fn key(&self) -> Key {
+        let WireQuestion { name, qtype, flags, .. } = self.question;
+        let mut key = Key { buffer: [0; _], len: name.len() + 3 };
+        // No label is long enough for its length to be taken for a letter.
+        for (lower, byte) in key.buffer.iter_mut().zip(name) {
+            *lower = byte.to_ascii_lowercase();
+        }
+        let bits = (u8::from(self.dnssec_ok()) * DNSSEC_OK)
+            | (u8::from(flags & CD != 0) * CHECKING_DISABLED);
+        let [high, low] = qtype.to_be_bytes();
+        key.buffer[name.len()..key.len].copy_from_slice(&[high, low, bits]);
+        key
+    }
+}
+
+/// All that the records of a reply depend on: the name in lower case, the type, DO and CD.
+#[derive(Clone)]
+pub(super) struct Key {
+    buffer: [u8; MAX_NAME_LEN + 3],
+    len: usize,
+}
+
+impl Key {
+    #[inline]
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.buffer[..self.len]
+    }
+
+    pub(super) fn question(&self) -> Option<Question> {
+        let (name, rest) = names::read(self.bytes())?;
+        Some(Question { name, qtype: be16(rest, 0)?.into() })
+    }
+
+    pub(super) fn dnssec_ok(&self) -> bool {
+        self.buffer[self.len - 1] & DNSSEC_OK != 0
+    }
+
+    pub(super) fn checking_disabled(&self) -> bool {
+        self.buffer[self.len - 1] & CHECKING_DISABLED != 0
+    }
+}

@@ -1,0 +1,89 @@
+//! What the daemon does for each control command.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use hickory_proto::rr::Name;
+use rootsentry_datapath::Mode;
+use rootsentry_resolver::Resolver;
+use rootsentry_sentinel::{Reason, Stage};
+use serde_json::{Value, json, to_value};
+
+use super::Daemon;
+use crate::control::{Command, Status};
+use crate::settings::Domain;
+
+impl Daemon {
+    pub(crate) async fn handle(&self, command: Command) -> Result<Value> {
+        let or_root = |domain: Option<Domain>| domain.map_or_else(Name::root, |domain| domain.0);
+        let anchors = || to_value(self.anchors.load().summaries());
+        let negative = || {
+            let state = self.state();
+            to_value(state.negative.list(&state.settings.insecure))
+        };
+        Ok(match command {
+            Command::Status => to_value(self.status())?,
+            Command::Reload => {
+                self.reload()?;
+                to_value(self.status())?
+            }
+            Command::Flush { name } => {
+                let (resolver, name) = (self.resolver()?, or_root(name));
+                self.change(|_| resolver.flush(&name));
+                json!({ "flushed": name.to_ascii() })
+            }
+            Command::InsecureList => negative()?,
+            Command::InsecureAdd { domain, seconds } => {
+                self.resolver()?;
+                self.change(|state| state.negative.add(domain, Duration::from_secs(seconds)))?;
+                negative()?
+            }
+            Command::InsecureRemove { domain } => {
+                self.change(|state| state.negative.remove(&domain))?;
+                negative()?
+            }
+            Command::AnchorsList => anchors()?,
+            Command::AnchorsAdd { text } => {
+                self.change(|state| state.trust.add(&text))?;
+                anchors()?
+            }
+            Command::AnchorsRemove { key_tag, zone, force } => {
+                self.change(|state| state.trust.remove(key_tag, &or_root(zone), force))?;
+                anchors()?
+            }
+        })
+    }
+
+    fn resolver(&self) -> Result<&Resolver> {
+        let hosted = self.hosted.as_ref();
+        Ok(&hosted.context("this daemon hosts no resolver; ask the validator behind it")?.resolver)
+    }
+
+    fn status(&self) -> Status {
+        let state = self.state();
+        let mut datapath =
+            self.datapath.as_ref().map(|datapath| datapath.status()).unwrap_or_default();
+        let resolver = self.resolver().ok();
+        datapath.counters.merge(&resolver.map(Resolver::counters).unwrap_or_default());
+        let counters = Stage::ALL.iter().map(|&stage| {
+            let count =
+                |&reason: &Reason| (reason.name().into(), datapath.counters.get(stage, reason));
+            (stage.name().into(), Reason::ALL.iter().map(count).collect())
+        });
+        Status {
+            release: env!("CARGO_PKG_VERSION").into(),
+            role: self.role,
+            pid: std::process::id(),
+            uptime_seconds: self.started.elapsed().as_secs(),
+            datapath: datapath.interfaces.iter().map(|i| i.datapath).max().unwrap_or(Mode::Socket),
+            counters: counters.collect(),
+            interfaces: datapath.interfaces,
+            workers: datapath.workers,
+            listen: state.settings.listen.clone(),
+            cache_bytes: resolver.map_or(0, Resolver::cache_bytes),
+            dialects: state.settings.dialect_names().to_vec(),
+            trusted_tags: self.anchors.load().root_tags().iter().collect(),
+            warnings: state.trust.files.warnings().collect(),
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! The hosted resolver, with the threads and sockets that it runs on.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use rootsentry_resolver::{Config, Listeners, Resolver, Trust};
+use tokio::runtime::{Builder, Runtime};
+
+use crate::settings::{Role, Settings};
+
+pub(super) struct Hosted {
+    pub(super) resolver: Arc<Resolver>,
+    listeners: Vec<Listeners>,
+    runtime: Option<Runtime>,
+}
+
+impl Hosted {
+    pub(super) fn start(
+        role: Role,
+        settings: &Settings,
+        config: Config,
+        trust: Trust,
+    ) -> Result<Self> {
+        // Each upstream query and each TCP client takes a descriptor.
+        if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+            let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+        }
+        let workers = settings.workers().get();
+        let mut builder = Builder::new_multi_thread();
+        let runtime = builder.worker_threads(workers).thread_name("resolver").enable_all().build();
+        let runtime = runtime.context("cannot start the resolver's threads; lower --workers")?;
+        let resolver = Resolver::new(config, trust, runtime.handle().clone());
+        let mut hosted = Self { resolver, listeners: Vec::new(), runtime: Some(runtime) };
+        for listen in &settings.listen {
+            let is_filtered = role == Role::Filter && listen.0.port() == settings.port();
+            let filtered = if is_filtered { &*settings.interface } else { &[] };
+            hosted.listeners.push(Listeners::open(&hosted.resolver, listen.0, workers, filtered)?);
+        }
+        Ok(hosted)
+    }
+}
+
+impl Drop for Hosted {
+    fn drop(&mut self) {
+        // On a thread of its own, since tokio forbids waiting for one runtime inside another.
+        let runtime = self.runtime.take();
+        let _ = std::thread::spawn(|| drop(runtime)).join();
+    }
+}

@@ -1,0 +1,101 @@
+//! Values that are written the same way as flags, in TOML and in JSON.
+
+use std::fmt::{self, Display};
+use std::net::{IpAddr, SocketAddr};
+use std::str::FromStr;
+
+use bytesize::ByteSize;
+use hickory_proto::rr::Name;
+use ipnet::IpNet;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+macro_rules! written_as_text {
+    ($($name:ident),*) => {$(
+        impl Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+
+        impl Serialize for $name {
+            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                let text = match serde_json::Value::deserialize(deserializer)? {
+                    serde_json::Value::String(text) => text,
+                    other => other.to_string(),
+                };
+                text.parse().map_err(|problem| de::Error::custom(format!("`{text}`: {problem}")))
+            }
+        }
+    )*};
+}
+written_as_text!(Domain, Endpoint, Network, Size);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Domain(pub(crate) Name);
+
+impl FromStr for Domain {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let ascii =
+            Name::from_utf8(text).ok().filter(|_| !text.is_ascii()).map(|name| name.to_ascii());
+        rootsentry_anchors::format::zone_name(ascii.as_deref().unwrap_or(text)).map(Self)
+    }
+}
+
+/// An address, with port 53 unless it says otherwise.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Endpoint(pub(crate) SocketAddr);
+
+impl FromStr for Endpoint {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let bare =
+            || text.trim_matches(['[', ']']).parse().map(|address: IpAddr| (address, 53).into());
+        let address = text
+            .parse()
+            .or_else(|_| bare())
+            .ok()
+            .filter(|address: &SocketAddr| address.port() != 0);
+        address.map(Self).ok_or("give an address such as 192.0.2.1:53 or [2001:db8::1]:53")
+    }
+}
+
+/// A prefix, or one address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Network(pub(crate) IpNet);
+
+impl FromStr for Network {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        network.map(|network| Self(network.trunc())).or(Err("give a network such as 192.0.2.0/24"))
+    }
+}
+
+/// A number of bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Size(pub(crate) usize);
+
+impl FromStr for Size {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        // As in other resolvers, a bare K, M or G is a power of two.
+        let suffix = if text.ends_with(['k', 'K', 'm', 'M', 'g', 'G']) { "iB" } else { "" };
+        let bytes = format!("{text}{suffix}").parse::<ByteSize>().ok().map(|size| size.as_u64());
+        let bytes = bytes.filter(|bytes| (1_000_000..=256 << 30).contains(bytes));
+        bytes
+            .and_then(|bytes| bytes.try_into().ok())
+            .map(Self)
+            .ok_or("give a size from 1M to 256G, such as 64M")
+    }
+}

@@ -1,0 +1,4 @@
+//! Asks resolvers the sentinel's question, and provides the signed zone that it is asked about.
+
+pub mod authority;
+pub mod stub;
