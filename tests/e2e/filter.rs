@@ -12,7 +12,7 @@ fn truth_table_holds(peer: Peer, wiring: Wiring, flags: &str) {
     let client = Client::new(&lab.client, (SERVER_V4, 53));
     assert_eq!(client.rcode(&Ask::sentinel("not", tag, "signed.")), 0, "no sentinel of its own");
 
-    let own_file = if peer == Peer::Dnsmasq { "trust-anchors.conf" } else { "root.ds" };
+    let own_file = if peer == Peer::Dnsmasq { "trust-anchors.conf" } else { "anchors.lua" };
     let anchors = validator.directory.join(own_file);
     let arguments = format!("filter --interface eth0 --anchors {} {flags}", anchors.display());
     let daemon = Daemon::start(&lab, &format!("{arguments} --no-tracking"));

@@ -1,6 +1,7 @@
 //! End-to-end tests: the release binary in network namespaces, beside real resolvers.
 //! They are one test binary, because linking is slow.
 
+mod anchor_files;
 mod control;
 mod demo;
 mod ebpf;
@@ -9,6 +10,9 @@ mod filter;
 mod mock;
 mod packets;
 mod resolution;
+mod rollover;
 mod serve;
+mod signals;
+mod state;
 mod truth_table;
 mod validation;

@@ -14,6 +14,16 @@ pub fn binary() -> PathBuf {
     beside.into_iter().find(|path| path.is_file()).expect("CANNOT RUN: use `cargo xtask test`")
 }
 
+/// The tag and state of each anchor in a JSON list, in order of tag.
+pub fn states(list: &Value) -> Vec<(u16, String)> {
+    let state = |anchor: &Value| {
+        (anchor["key_tag"].as_u64().unwrap() as u16, anchor["state"].as_str().unwrap().into())
+    };
+    let mut states: Vec<_> = list.as_array().unwrap().iter().map(state).collect();
+    states.sort();
+    states
+}
+
 pub struct Daemon {
     pub process: Process,
     pub control: PathBuf,
@@ -79,9 +89,18 @@ impl Daemon {
         serde_json::from_value(self.json("status")["trusted_tags"].take()).unwrap()
     }
 
+    /// Each anchor's tag and state.
+    pub fn states(&self) -> Vec<(u16, String)> {
+        states(&self.json("anchors list"))
+    }
+
     pub fn warnings(&self) -> String {
-        let warnings: Vec<String> =
-            serde_json::from_value(self.json("status")["warnings"].take()).unwrap();
-        warnings.join("\n")
+        let status = self.json("status");
+        status["warnings"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|warning| format!("{warning}\n"))
+            .collect()
     }
 }

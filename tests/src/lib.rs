@@ -4,6 +4,7 @@
 //! Set-up that fails panics with the cause, so a test that cannot run never looks like a pass.
 
 mod client;
+mod clock;
 mod daemon;
 pub mod frames;
 mod lab;
@@ -15,7 +16,8 @@ mod rig;
 mod zones;
 
 pub use client::{Ask, Client, Dig};
-pub use daemon::{Daemon, binary};
+pub use clock::Clock;
+pub use daemon::{Daemon, binary, states};
 pub use lab::{CLIENT_V4, CLIENT_V6, Lab, SERVER_V4, SERVER_V6, SERVERS, Wiring};
 pub use mock::mock_answer;
 pub use namespace::Namespace;

@@ -146,7 +146,8 @@ impl<'a> Setup<'a> {
         });
         format!(
             "options {{ listen-on {{ {} }}; listen-on-v6 {{ {} }}; allow-recursion {{ any; }};\n\
-             pid-file none; session-keyfile none; dnssec-validation yes; }};\ncontrols {{ }};\n\
+             pid-file none; session-keyfile none; flush-zones-on-shutdown yes;\n\
+             dnssec-validation yes; }};\ncontrols {{ }};\n\
              trust-anchors {{ {anchors} }};\nzone \".\" {{ type hint; file \"{}\"; }};\n{}",
             family(false),
             family(true),

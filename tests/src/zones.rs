@@ -41,6 +41,19 @@ impl Key {
         }
     }
 
+    /// The same key with the REVOKE bit, and so with another tag.
+    pub fn revoked(&self, lab: &Lab) -> Self {
+        let files = lab.directory("key").join("revoked");
+        let dnskey = self.dnskey.replace("257 3 ", "385 3 ");
+        fs::write(files.with_extension("key"), &dnskey).unwrap();
+        fs::copy(format!("{}.private", self.files.display()), files.with_extension("private"))
+            .unwrap();
+        let ds =
+            Command::new("ldns-key2ds").args(["-n", "-2"]).arg(files.with_extension("key")).run();
+        let revoked = Self { tag: 0, dnskey, ds, files };
+        Self { tag: revoked.ds_fields()[0].parse().unwrap(), ..revoked }
+    }
+
     /// The DS record's four fields.
     pub fn ds_fields(&self) -> Vec<&str> {
         self.ds.split_whitespace().skip_while(|word| *word != "DS").skip(1).collect()
@@ -181,6 +194,13 @@ impl Internet {
     pub fn serve_root(&mut self, lab: &Lab, root: Zone) {
         self.stop_root();
         self.root_server = Some(Zone::serve(lab, Self::ROOT, &[root]));
+    }
+
+    /// Serves a root that `signers` sign, and that has the `others` in its key set too.
+    pub fn roll(&mut self, lab: &Lab, signers: &[&Key], others: &[&Key]) {
+        let published: String =
+            signers.iter().chain(others).map(|key| key.dnskey.as_str()).collect();
+        self.serve_root(lab, self.root(&published).signed(lab, signers, ""));
     }
 
     pub fn stop_root(&mut self) {

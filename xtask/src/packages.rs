@@ -9,6 +9,7 @@ pub(crate) const PEERS: &[&str] = &[
     "bind9",
     "bind9-dnsutils",
     "bind9-utils",
+    "curl",
     "dnsmasq-base",
     "ethtool",
     "faketime",
@@ -19,6 +20,7 @@ pub(crate) const PEERS: &[&str] = &[
     "pdns-recursor",
     "python3-dnspython",
     "tcpdump",
+    "tshark",
     "unbound",
 ];
 

@@ -4,7 +4,7 @@ use std::fmt;
 
 use hickory_proto::rr::Name;
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::{Dnskey, Ds};
 
@@ -70,9 +70,38 @@ impl fmt::Display for Material {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+impl Serialize for Material {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Material {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        crate::format::material(&String::deserialize(deserializer)?).map_err(de::Error::custom)
+    }
+}
+
+/// Zone names in their ASCII form, which reads back whatever bytes they hold.
+pub(crate) mod zone_text {
+    use super::{Deserialize, Deserializer, Name, Serializer, de};
+
+    pub(crate) fn serialize<S: Serializer>(zone: &Name, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&zone.to_ascii())
+    }
+
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Name, D::Error> {
+        crate::format::zone_name(&String::deserialize(deserializer)?).map_err(de::Error::custom)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Anchor {
+    #[serde(with = "zone_text")]
     pub zone: Name,
+    #[serde(rename = "record")]
     pub material: Material,
     pub state: State,
     /// When the state was entered, if known.
@@ -104,6 +133,14 @@ impl Anchor {
                 own.algorithm == key.algorithm && own.public_key == key.public_key
             }
             Material::Digest(ds) => ds.covers(&self.zone, &key.unrevoked()),
+        }
+    }
+
+    /// The anchor as a DS record.
+    pub fn ds(&self) -> Ds {
+        match &self.material {
+            Material::Key(key) => key.ds(&self.zone, Ds::SHA256).expect("SHA-256 is supported"),
+            Material::Digest(ds) => ds.clone(),
         }
     }
 

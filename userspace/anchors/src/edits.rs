@@ -1,8 +1,10 @@
 //! What an operator added and removed at run time, laid over the configured anchors.
 
+use serde::{Deserialize, Serialize};
+
 use crate::Anchor;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Edits {
     pub added: Vec<Anchor>,
     pub removed: Vec<Anchor>,

@@ -43,6 +43,11 @@ impl Dnskey {
         (sum + (sum >> 16 & 0xffff)) as u16
     }
 
+    /// Whether we can check signatures of this algorithm.
+    pub fn is_supported(algorithm: u8) -> bool {
+        matches!(algorithm, 5 | 7 | 8 | 10 | 13..=15)
+    }
+
     pub fn has(&self, flag: u16) -> bool {
         self.flags & flag != 0
     }

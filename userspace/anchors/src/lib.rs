@@ -1,10 +1,14 @@
-//! DNSSEC trust anchors: what they are, the set in force, and the files that hold them.
+//! DNSSEC trust anchors: what they are, the set in force, the files that hold them, and the
+//! tracker that follows their rollovers (RFC 5011).
 
 mod anchor;
 mod edits;
 pub mod format;
 mod key;
+pub mod schedule;
 mod set;
+pub mod store;
+pub mod tracker;
 
 pub use anchor::{Anchor, Material, State, Summary};
 pub use edits::Edits;
@@ -19,5 +23,23 @@ const ROOT_KEYS: &str = "\
 
 /// The anchors that hold when no file is given.
 pub fn built_in() -> Vec<Anchor> {
-    format::parse(ROOT_KEYS).expect("the built-in anchors parse")
+    format::parse(ROOT_KEYS, jiff::Timestamp::UNIX_EPOCH).expect("the built-in anchors parse")
+}
+
+/// A warning if `set` is for the real root, and lacks the key that has signed it since
+/// 11 October 2026.
+pub fn outdated(set: &AnchorSet, now: jiff::Timestamp) -> Option<&'static str> {
+    // 2024-07-18, when IANA published it.
+    const PUBLISHED: i64 = 1_721_260_800;
+    let has = |tag| {
+        let mut root_keys = set.anchors().iter().filter(|anchor| anchor.zone.is_root());
+        root_keys.any(|anchor| anchor.key_tag() == tag && anchor.material.algorithm() == 8)
+    };
+    let ksk_2017 = built_in().swap_remove(0);
+    let is_real_root =
+        has(19036) || set.anchors().iter().any(|anchor| anchor.is_same_key(&ksk_2017));
+    (is_real_root && !has(38696) && now.as_second() >= PUBLISHED).then_some(
+        "these anchors lack root key 38696, which signs the root from 2026-10-11; \
+         add it from IANA's root-anchors.xml",
+    )
 }

@@ -32,6 +32,13 @@ impl AnchorSet {
         self.anchors.iter().filter(move |anchor| anchor.is_trusted() && anchor.zone == *zone)
     }
 
+    /// The anchored zones, each once.
+    pub fn zones(&self) -> Vec<Name> {
+        let mut zones: Vec<Name> = self.anchors.iter().map(|anchor| anchor.zone.clone()).collect();
+        zones.dedup();
+        zones
+    }
+
     /// One entry a key. Digests of one key in several algorithms are all kept, but shown once.
     pub fn summaries(&self) -> Vec<Summary> {
         let mut shown: Vec<&Anchor> = self.anchors.iter().collect();

@@ -24,6 +24,11 @@ impl Now {
         (self.wall / 1000) as u32
     }
 
+    /// The wall clock, in whole seconds.
+    pub(crate) fn timestamp(self) -> jiff::Timestamp {
+        jiff::Timestamp::from_second(self.wall / 1000).unwrap_or_default()
+    }
+
     pub(crate) fn lasting(self, seconds: u32) -> Lifetime {
         Lifetime { born: self, seconds }
     }

@@ -8,6 +8,15 @@ use ipnet::IpNet;
 use rootsentry_anchors::AnchorSet;
 use rootsentry_sentinel::Dialects;
 
+/// How much is told of our anchors (RFC 8145 §8).
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Signalling {
+    /// The anchored zones that are signalled. All of them, if this is empty.
+    pub zones: Vec<Name>,
+    /// The share of their DNSKEY queries that carry a signal.
+    pub percent: u8,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
     /// The clients that are served.
@@ -20,6 +29,7 @@ pub struct Config {
     pub minimise_qname: bool,
     pub query_loopback: bool,
     pub ipv6_upstream: bool,
+    pub signalling: Option<Signalling>,
     /// In bytes, over all caches. Only the value at the start counts.
     pub cache_size: usize,
 }

@@ -18,7 +18,9 @@ mod lookup;
 mod merge;
 mod names;
 mod rdata;
+mod refresh;
 mod rrset;
+mod signalling;
 mod step;
 mod upstream;
 mod validate;
@@ -27,10 +29,12 @@ mod view;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-pub use config::{Config, Trust};
+pub use config::{Config, Signalling, Trust};
 use hickory_proto::rr::Name;
 pub use listen::{ListenError, Listeners};
+use parking_lot::Mutex;
 use rootsentry_datapath::{Counters, SharedCounters};
+use rootsentry_sentinel::signal::{Report, Tally};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
@@ -42,6 +46,9 @@ use crate::view::View;
 /// Client queries that may wait for upstream servers at once. More are dropped.
 const MAX_WAITING: usize = 8192;
 
+/// Pairs of a client and a set of key tags that are remembered.
+const MAX_SIGNALS: usize = 65_536;
+
 pub struct Resolver {
     view: ArcSwap<View>,
     answers: AnswerCache,
@@ -50,6 +57,8 @@ pub struct Resolver {
     resolutions: Merger<Vec<u8>, Arc<Packed>>,
     waiting: Arc<Semaphore>,
     counters: SharedCounters,
+    /// What clients have signalled of their own anchors.
+    signals: Mutex<Tally>,
     runtime: Handle,
 }
 
@@ -63,6 +72,7 @@ impl Resolver {
             resolutions: Merger::default(),
             waiting: Arc::new(Semaphore::new(MAX_WAITING)),
             counters: SharedCounters::default(),
+            signals: Mutex::new(Tally::new(MAX_SIGNALS)),
             runtime,
         })
     }
@@ -96,6 +106,10 @@ impl Resolver {
 
     pub fn counters(&self) -> Counters {
         self.counters.snapshot()
+    }
+
+    pub fn signals(&self) -> Report {
+        self.signals.lock().report()
     }
 
     /// What the caches hold, in bytes.

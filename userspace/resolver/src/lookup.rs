@@ -11,12 +11,13 @@ use crate::cache::FAILURE_TTL;
 use crate::clock::Now;
 use crate::failure::{Code, Failure, Result};
 use crate::local;
+use crate::signalling::{self, Signals};
 use crate::step::{Question, Step};
 use crate::upstream::Upstream;
 use crate::view::View;
 
 /// Servers whose answers are tried before data is called Bogus.
-const MAX_VALIDATION_ATTEMPTS: usize = 4;
+pub(crate) const MAX_VALIDATION_ATTEMPTS: usize = 4;
 
 /// The steps of an answer, in order.
 pub(crate) type Steps = Vec<Arc<Step>>;
@@ -36,13 +37,21 @@ pub(crate) struct Task<'a> {
     pub(crate) budget: Budget,
     /// Treat what is about to expire as gone, in order to fetch it again.
     pub(crate) refreshing: bool,
+    pub(crate) signals: Signals,
     /// The fetches that wait on the present one.
     pending: Vec<(Question, Mode)>,
 }
 
 impl<'a> Task<'a> {
     pub(crate) fn new(view: &'a View, upstream: &'a Upstream) -> Self {
-        Self { view, upstream, budget: Budget::default(), refreshing: false, pending: Vec::new() }
+        Self {
+            view,
+            upstream,
+            budget: Budget::default(),
+            refreshing: false,
+            signals: Signals::default(),
+            pending: Vec::new(),
+        }
     }
 
     /// The whole answer, if the caches hold or imply every step of it.
@@ -91,7 +100,9 @@ impl<'a> Task<'a> {
             return Some(step.into());
         }
         let step = caches.step(question, now).or_else(|| {
-            let anchor = trust.anchor_over(&question.holder()).filter(|_| config.validate)?;
+            let anchor = trust
+                .anchor_over(&question.holder())
+                .filter(|_| config.validate && !signalling::is_signal(question))?;
             caches.synthesise(question, anchor, &mut self.budget, now).map(Arc::new)
         })?;
         (!self.refreshing || !step.lifetime.is_ending(now)).then_some(step)

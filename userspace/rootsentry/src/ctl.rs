@@ -6,9 +6,10 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Subcommand;
 use rootsentry_anchors::format::{self, FileError, text};
+use rootsentry_anchors::tracker::Transition;
 use serde_json::{Value, from_value};
 
-use crate::control::{Command, NegativeAnchor, Status, client};
+use crate::control::{Command, NegativeAnchor, Status, Tracking, WarningKind, client};
 use crate::output::{anchor_table, list, print, print_json, table, time, word};
 use crate::settings::{DEFAULT_CONTROL, Domain};
 
@@ -30,6 +31,8 @@ enum Action {
     Status,
     /// Read the configuration and the anchor files again
     Reload,
+    /// Count the key tags that clients have signalled (RFC 8145)
+    Signals,
     /// Forget what is cached at and below NAME, or everything
     Flush { name: Option<Domain> },
     /// List or change the domains that are not validated
@@ -44,6 +47,10 @@ enum Action {
 enum AnchorAction {
     /// List every anchor with its state
     List,
+    /// List the changes of state, oldest first
+    History,
+    /// Fetch the anchored zones' keys now, and wait for the result
+    Refresh,
     /// Trust the anchors in a file
     Add { file: PathBuf },
     /// Stop trusting a key
@@ -77,6 +84,9 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let command = match args.action {
         Action::Status => Command::Status,
         Action::Reload => Command::Reload,
+        Action::Signals => Command::Signals,
+        Action::Anchors(AnchorAction::History) => Command::AnchorsHistory,
+        Action::Anchors(AnchorAction::Refresh) => Command::AnchorsRefresh,
         Action::Flush { name } => Command::Flush { name },
         Action::Insecure(InsecureAction::List) => Command::InsecureList,
         Action::Insecure(InsecureAction::Add { domain, lifetime }) => {
@@ -87,7 +97,8 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
         Action::Anchors(AnchorAction::Add { file }) => {
             // Parsed here as well, so that an error can name the file.
             let text = text::read(&file)?;
-            format::parse(&text).map_err(|problem| FileError::Parse { path: file, problem })?;
+            format::parse(&text, jiff::Timestamp::now())
+                .map_err(|problem| FileError::Parse { path: file, problem })?;
             Command::AnchorsAdd { text }
         }
         Action::Anchors(AnchorAction::Remove { tag, zone, force }) => {
@@ -96,6 +107,13 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
     };
     let result = client::ask(&args.control, &command)?;
     if args.json { print_json(&result) } else { print(for_people(&command, result)?) }?;
+    if matches!(command, Command::AnchorsAdd { .. } | Command::AnchorsRemove { .. }) {
+        let status: Status = from_value(client::ask(&args.control, &Command::Status)?)?;
+        let unfinished = [WarningKind::SaveFailed, WarningKind::ExportFailed];
+        for warning in status.warnings.iter().filter(|warning| unfinished.contains(&warning.kind)) {
+            eprintln!("rootsentry: warning: {}", warning.message);
+        }
+    }
     Ok(ExitCode::SUCCESS)
 }
 
@@ -113,9 +131,29 @@ fn for_people(command: &Command, result: Value) -> Result<String> {
             let row = |anchor: NegativeAnchor| [anchor.domain.to_string(), time(anchor.until)];
             table(["DOMAIN", "UNTIL"], from_value::<Vec<_>>(result)?.into_iter().map(row))
         }
-        Command::AnchorsList | Command::AnchorsAdd { .. } | Command::AnchorsRemove { .. } => {
-            anchor_table(&from_value::<Vec<_>>(result)?)
+        Command::Signals => crate::signals::table(&from_value(result)?),
+        Command::AnchorsHistory => {
+            let row = |change: Transition| {
+                let [from, to] =
+                    [change.from, change.to].map(|state| state.map_or("-".into(), word));
+                [
+                    time(Some(change.at)),
+                    change.zone,
+                    change.key_tag.to_string(),
+                    from,
+                    to,
+                    change.cause,
+                ]
+            };
+            table(
+                ["TIME", "ZONE", "TAG", "FROM", "TO", "CAUSE"],
+                from_value::<Vec<_>>(result)?.into_iter().map(row),
+            )
         }
+        Command::AnchorsList
+        | Command::AnchorsRefresh
+        | Command::AnchorsAdd { .. }
+        | Command::AnchorsRemove { .. } => anchor_table(&from_value::<Vec<_>>(result)?),
     })
 }
 
@@ -138,7 +176,13 @@ fn status(status: &Status) -> String {
     }
     facts.push(("dialects", list(status.dialects.iter().map(word))));
     facts.push(("trusted root keys", list(&status.trusted_tags)));
-    facts.extend(status.warnings.iter().map(|warning| ("WARNING", warning.clone())));
+    for Tracking { zone, last_success, next_attempt } in &status.tracking {
+        facts.push((
+            "tracking",
+            format!("{zone} last refreshed {}, next {}", time(*last_success), time(*next_attempt)),
+        ));
+    }
+    facts.extend(status.warnings.iter().map(|warning| ("WARNING", warning.message.clone())));
 
     let counters = status.counters.iter().flat_map(|(stage, reasons)| {
         let seen = reasons.iter().filter(|(_, count)| **count > 0);

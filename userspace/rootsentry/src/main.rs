@@ -1,12 +1,15 @@
 //! The `rootsentry` command.
 
+mod anchors;
 mod control;
 mod ctl;
 mod daemon;
 mod demo;
 mod logging;
+mod metrics;
 mod output;
 mod settings;
+mod signals;
 
 use std::process::ExitCode;
 
@@ -31,6 +34,11 @@ enum Command {
     Serve(Settings),
     /// Manage a running daemon
     Ctl(ctl::Args),
+    /// Show or convert a trust anchor file
+    #[command(subcommand)]
+    Anchors(anchors::Action),
+    /// Count the key tags that validators signal in a packet capture (RFC 8145)
+    Signals(signals::Args),
 }
 
 fn main() -> ExitCode {
@@ -39,6 +47,8 @@ fn main() -> ExitCode {
         Command::Filter(flags) => daemon::run(Role::Filter, flags),
         Command::Serve(flags) => daemon::run(Role::Serve, flags),
         Command::Ctl(args) => ctl::run(args),
+        Command::Anchors(action) => anchors::run(action),
+        Command::Signals(args) => signals::run(&args),
     };
     result.unwrap_or_else(|error| {
         eprintln!("rootsentry: {error:#}");

@@ -1,10 +1,11 @@
 //! The root key sentinel (RFC 8509), applied to DNS messages and to the frames that carry them.
-//! Everything here works in place on byte slices: no I/O, no allocation, no clock.
+//! Also its sibling, key tag signalling (RFC 8145). There is no I/O here, and no clock.
 
 mod class;
 pub mod frame;
 pub mod message;
 mod rewrite;
+pub mod signal;
 
 pub use class::Class;
 pub use rewrite::{Outcome, filter_frame, filter_response};

@@ -85,6 +85,17 @@ pub fn find_opt(message: &[u8], question_end: usize) -> Result<Option<Range<usiz
     if at == message.len() { Ok(opt) } else { Err(Reason::Malformed) }
 }
 
+/// The code and data of each whole option in an OPT record's data.
+#[inline]
+pub fn options(mut data: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    std::iter::from_fn(move || {
+        let (code, len) = (be16(data, 0)?, be16(data, 2)?);
+        let option;
+        (option, data) = data[4..].split_at_checked(len.into())?;
+        Some((code, option))
+    })
+}
+
 /// Where one record's parts lie. Its end may be past the message's.
 #[derive(Clone, Copy, Debug)]
 pub struct RecordSpan {

@@ -1,4 +1,6 @@
 //! Asks resolvers the sentinel's question, and provides the signed zone that it is asked about.
 
 pub mod authority;
+pub mod capture;
+pub mod http;
 pub mod stub;

@@ -58,22 +58,36 @@ pub(super) fn ds(fields: &[&str]) -> Result<Material, String> {
     Ok(Material::Digest(ds))
 }
 
-pub(super) fn dnskey(zone: &Name, fields: &[&str]) -> Result<Material, String> {
+fn unchecked_dnskey(fields: &[&str]) -> Result<Dnskey, String> {
     let [flags, protocol, algorithm_field, key @ ..] = fields else {
         return Err("a DNSKEY needs flags, a protocol, an algorithm and a key".into());
     };
     if number::<u8>(protocol, "protocol")? != Dnskey::PROTOCOL {
         return Err(format!("the protocol is {protocol}, but a DNSKEY's is always 3"));
     }
-    let key = Dnskey {
+    Ok(Dnskey {
         flags: number(flags, "flags field")?,
         algorithm: algorithm(algorithm_field)?,
         public_key: BASE64
             .decode(&joined(key))
             .map_err(|_| "the key is not valid base64; copy the record again")?,
-    };
+    })
+}
+
+/// Reads what [`Material`] displays. The tracker may hold any key that a zone has published, so
+/// the checks for a person's slips do not apply.
+pub(crate) fn material(text: &str) -> Result<Material, String> {
+    match text.split(' ').collect::<Vec<_>>().as_slice() {
+        ["DS", fields @ ..] => ds(fields),
+        ["DNSKEY", fields @ ..] => unchecked_dnskey(fields).map(Material::Key),
+        _ => Err(format!("{} is neither a DS nor a DNSKEY", excerpt(text))),
+    }
+}
+
+pub(super) fn dnskey(zone: &Name, fields: &[&str]) -> Result<Material, String> {
+    let key = unchecked_dnskey(fields)?;
     if !key.has(Dnskey::ZONE) {
-        return Err(format!("flags {flags} do not make a zone key; a trust anchor has 257"));
+        return Err(format!("flags {} do not make a zone key; a trust anchor has 257", key.flags));
     }
     if !is_whole(zone, &key) {
         return Err("the key has the wrong length for its algorithm; copy the record again".into());

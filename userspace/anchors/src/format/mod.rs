@@ -1,15 +1,24 @@
-//! Reads trust anchor files. The content decides the format, never the name.
+//! Reads and writes trust anchor files. The content decides the format, never the name.
 
+mod bind;
 mod dnsmasq;
 mod fields;
+mod iana;
+mod lua;
 mod states;
 pub mod text;
+mod tokens;
+mod write;
+mod yaml;
 mod zone;
 pub mod zone_lexer;
 
 use std::path::{Path, PathBuf};
 
+pub(crate) use fields::material;
 pub use fields::zone_name;
+use jiff::Timestamp;
+pub use write::Format;
 
 use crate::Anchor;
 
@@ -43,9 +52,16 @@ pub enum FileError {
 
 /// Reads every anchor in `text`. One bad line fails the whole, since a guess could trust a key
 /// that the file's owner does not.
-pub fn parse(text: &str) -> Result<Vec<Anchor>, ParseError> {
+pub fn parse(text: &str, now: Timestamp) -> Result<Vec<Anchor>, ParseError> {
     let text = text::normalise(text);
-    let anchors = if dnsmasq::detect(&text) { dnsmasq::parse(&text) } else { zone::parse(&text) }?;
+    let anchors = match text.as_str() {
+        text if iana::detect(text) => iana::parse(text, now),
+        text if dnsmasq::detect(text) => dnsmasq::parse(text),
+        text if bind::detect(text) => bind::parse(text),
+        text if lua::detect(text) => lua::parse(text),
+        text if yaml::detect(text) => yaml::parse(text),
+        text => zone::parse(text, now),
+    }?;
     match anchors.len() {
         0 => Err(ParseError::Empty),
         1..=MAX_ANCHORS => Ok(anchors),
@@ -53,6 +69,7 @@ pub fn parse(text: &str) -> Result<Vec<Anchor>, ParseError> {
     }
 }
 
-pub fn read(path: &Path) -> Result<Vec<Anchor>, FileError> {
-    parse(&text::read(path)?).map_err(|problem| FileError::Parse { path: path.into(), problem })
+pub fn read(path: &Path, now: Timestamp) -> Result<Vec<Anchor>, FileError> {
+    parse(&text::read(path)?, now)
+        .map_err(|problem| FileError::Parse { path: path.into(), problem })
 }

@@ -71,7 +71,7 @@ fn entries(text: &str) -> Result<Vec<Entry<'_>>, ParseError> {
             entry = Entry { line: number, indented, ..Entry::default() };
         }
         // systemd's files, and people, also start comments with `#`.
-        let (code, comment) = line.split_at(line.find([';', '#']).unwrap_or(line.len()));
+        let (code, comment) = line.split_at(comment_start(line));
         entry.comment.push_str(comment);
         if let Some(last) = code.rfind(['(', ')']) {
             open = code[last..].starts_with('(');
@@ -90,11 +90,17 @@ fn entries(text: &str) -> Result<Vec<Entry<'_>>, ParseError> {
     Ok(entries)
 }
 
+/// `\#` is no comment: it starts data in the generic form of RFC 3597.
+fn comment_start(line: &str) -> usize {
+    let mut marks = line.match_indices([';', '#']).map(|(at, _)| at);
+    marks.find(|&at| !line[..at].ends_with('\\')).unwrap_or(line.len())
+}
+
 /// The type follows an owner, a TTL and a class, each of which may be absent.
 fn type_position(entry: &Entry<'_>) -> Option<usize> {
     let is_type = |word: &str| {
         let word = word.to_ascii_uppercase();
-        word == "KEYDATA" || RecordType::from_str(&word).is_ok()
+        word == "KEYDATA" || word == "TYPE65533" || RecordType::from_str(&word).is_ok()
     };
     if entry.indented && is_type(entry.words.first()?) {
         return Some(0);

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use arc_swap::Guard;
 use hickory_proto::op::ResponseCode;
 use rootsentry_datapath::Counters;
-use rootsentry_sentinel::{Dialects, Reason, Response, Stage, Verdict, dns};
+use rootsentry_sentinel::{Dialects, Reason, Response, Stage, Verdict, dns, signal};
 
 use self::request::{Key, Rejection, Request};
 use self::write::Writer;
@@ -20,6 +20,7 @@ use crate::cache::answers::Packed;
 use crate::clock::Now;
 use crate::failure::{Code, Failure};
 use crate::lookup::{Mode, Task};
+use crate::signalling::Signals;
 use crate::view::View;
 
 /// How a query arrived.
@@ -78,6 +79,9 @@ impl<'a> Session<'a> {
             Err(rejection) => return self.reject(query, &rejection, out),
         };
         let (resolver, key) = (self.resolver, request.key());
+        if signal::may_carry(request.question.qtype) {
+            resolver.signals.lock().add(query, client);
+        }
         if let Some(hit) = resolver.answers.get(key.bytes(), self.view.generation, self.now)
             && let Some(packed) = hit.packed()
         {
@@ -170,7 +174,7 @@ impl Resolver {
         // If the anchors change meanwhile, the answer may rest on one that has gone.
         for _ in 0..8 {
             let packed =
-                self.resolutions.run(key.bytes().into(), || self.resolve(&key, false)).await;
+                self.resolutions.run(key.bytes().into(), || self.resolve(&key, Some(query))).await;
             let mut session = Session::new(self, stage);
             if session.view.generation == packed.generation {
                 let mut out = vec![0; write::room_for(&request, &packed)];
@@ -188,18 +192,21 @@ impl Resolver {
         let Ok(seat) = Arc::clone(&self.waiting).try_acquire_owned() else { return };
         let resolver = Arc::clone(self);
         self.runtime.spawn(async move {
-            resolver.resolve(&key, true).await;
+            resolver.resolve(&key, None).await;
             drop(seat);
         });
     }
 
-    async fn resolve(&self, key: &Key, refreshing: bool) -> Arc<Packed> {
+    /// With no client's `query`, this is a refresh.
+    async fn resolve(&self, key: &Key, query: Option<&[u8]>) -> Arc<Packed> {
+        let refreshing = query.is_none();
         let view = self.view.load_full();
         let attempt = async |mode| {
             let question =
                 key.question().ok_or_else(|| Failure::new(Code::Other, "a malformed name"))?;
             let mut task = Task::new(&view, &self.upstream);
             task.refreshing = refreshing;
+            task.signals = query.map(Signals::from_client).unwrap_or_default();
             let late = || {
                 Failure::new(Code::NoReachableAuthority, format!("no answer to {question} in time"))
             };

@@ -4,7 +4,7 @@ use hickory_proto::op::ResponseCode;
 use rootsentry_sentinel::dns::{
     AD, CD, CLASS_IN, DO, HEADER_LEN, MAX_NAME_LEN, OPCODE, OPT_LEN, QR, RA, RD,
 };
-use rootsentry_sentinel::message::{Question as WireQuestion, be16, find_opt};
+use rootsentry_sentinel::message::{Question as WireQuestion, be16, find_opt, options};
 
 use crate::cache::answers::Packed;
 use crate::failure::Code;
@@ -36,11 +36,7 @@ impl<'a> Edns<'a> {
 
     #[inline]
     fn options_are_whole(&self) -> bool {
-        let mut rest = self.options;
-        while let Some(next) = be16(rest, 2).and_then(|len| rest.get(4 + usize::from(len)..)) {
-            rest = next;
-        }
-        rest.is_empty()
+        options(self.options).map(|(_, data)| 4 + data.len()).sum::<usize>() == self.options.len()
     }
 }
 

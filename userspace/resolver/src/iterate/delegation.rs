@@ -80,8 +80,13 @@ impl Task<'_> {
         for &server in hints.iter().take(PRIMING_ATTEMPTS) {
             self.budget.spend(Work::Query)?;
             let question = Question::new(&root, RecordType::NS);
-            let query =
-                Query { server, question, recursion_desired: false, checking_disabled: false };
+            let query = Query {
+                server,
+                question,
+                recursion_desired: false,
+                checking_disabled: false,
+                key_tags: Vec::new(),
+            };
             if let Exchange::Replied(reply) = self.upstream.exchange(&query).await
                 && let Some(mut primed) = Scrubbed::new(&reply, &root, Now::read()).own_servers()
             {

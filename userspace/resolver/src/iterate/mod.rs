@@ -122,11 +122,13 @@ impl Task<'_> {
             let query = Query {
                 server: choice.server,
                 question: question.clone(),
+                key_tags: Vec::new(),
                 recursion_desired: forwarding || choice.recursive,
                 // RFC 6840 §5.9 and RFC 8509 §3.1: the verdicts are to be ours alone.
                 checking_disabled: (forwarding || choice.recursive)
                     && (config.validate || mode == Mode::Unchecked),
             };
+            let query = self.with_signals(query);
             let reply = match self.upstream.exchange(&query).await {
                 Exchange::Replied(reply) => reply,
                 Exchange::TimedOut => {

@@ -25,6 +25,8 @@ pub(crate) struct Query {
     pub(crate) question: Question,
     pub(crate) recursion_desired: bool,
     pub(crate) checking_disabled: bool,
+    /// Each list goes in an edns-key-tag option of its own.
+    pub(crate) key_tags: Vec<Vec<u16>>,
 }
 
 #[derive(Clone)]
@@ -59,6 +61,12 @@ impl Upstream {
             }
         };
         self.in_flight.run(query.clone(), attempt).await
+    }
+
+    /// Sends a query whose answer is of no interest.
+    pub(crate) fn send_and_forget(&self, query: Query) {
+        let patience = self.servers.patience(query.server);
+        tokio::spawn(async move { transport::udp(&query, true, patience).await.is_ok() });
     }
 
     async fn with_fallbacks(&self, query: &Query) -> Result<Reply, Silence> {

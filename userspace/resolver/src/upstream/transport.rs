@@ -5,7 +5,9 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use hickory_proto::op::{Edns, Message, MessageType, OpCode};
+use hickory_proto::rr::rdata::opt::EdnsOption;
 use ring::rand::{SystemRandom, generate};
+use rootsentry_sentinel::signal;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
@@ -41,6 +43,10 @@ fn encode(query: &Query, edns: bool) -> Result<(u16, Vec<u8>), Silence> {
     if edns {
         let mut edns = Edns::new();
         edns.set_max_payload(EDNS_SIZE).set_dnssec_ok(true);
+        for tags in &query.key_tags {
+            let data = tags.iter().flat_map(|tag| tag.to_be_bytes()).collect();
+            edns.options_mut().insert(EdnsOption::Unknown(signal::OPTION_KEY_TAG, data));
+        }
         message.set_edns(edns);
     }
     Ok((id, message.to_vec().map_err(|_| Silence::Broken)?))

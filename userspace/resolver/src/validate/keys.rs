@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 use hickory_proto::rr::{Name, RecordType};
 use rootsentry_anchors::{Dnskey, Ds, Material};
 
-use super::signature::{is_supported, is_too_short};
+use super::signature::is_too_short;
 use crate::budget::Work;
 use crate::cache::Weigh;
 use crate::clock::Now;
@@ -42,7 +42,7 @@ impl Link {
         let insecure = |code, what| {
             Self::Insecure(Some(Failure::new(code, format!("{zone} uses an unsupported {what}"))))
         };
-        materials.retain(|material| is_supported(material.algorithm()));
+        materials.retain(|material| Dnskey::is_supported(material.algorithm()));
         if materials.is_empty() {
             return insecure(Code::UnsupportedAlgorithm, "algorithm");
         }
@@ -67,7 +67,7 @@ impl Link {
                 let is_better = |ds: &Ds| {
                     ds.digest_type != Ds::SHA1
                         && ds.expected_len().is_some()
-                        && is_supported(ds.algorithm)
+                        && Dnskey::is_supported(ds.algorithm)
                 };
                 if all.iter().any(is_better) {
                     all.retain(is_better);

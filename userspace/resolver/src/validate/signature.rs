@@ -1,9 +1,11 @@
 //! Checks one RRset's signatures (RFC 4034 §3, RFC 4035 §5.3).
 
 use hickory_proto::rr::{Name, RecordType};
+use jiff::SignedDuration;
 use ring::digest::{Context, SHA256};
 use ring::signature::{self as algorithms, RsaPublicKeyComponents, UnparsedPublicKey};
 use rootsentry_anchors::Dnskey;
+use rootsentry_anchors::tracker::{KeySignature, Sighting};
 use rootsentry_sentinel::dns::CLASS_IN;
 
 use super::keys::ZoneKeys;
@@ -61,9 +63,9 @@ impl<'a> Signature<'a> {
     }
 
     fn may_be_by(&self, tag: u16, key: &Dnskey) -> bool {
-        self.number(16, 2) == tag.into()
+        self.number(16, 2) == u32::from(tag)
             && self.fixed[2] == key.algorithm
-            && is_supported(key.algorithm)
+            && Dnskey::is_supported(key.algorithm)
     }
 
     fn check_time(&self, rrset: &Rrset, now: Now) -> Result<()> {
@@ -151,6 +153,41 @@ impl Task<'_> {
         }))
     }
 
+    /// Finds which keys of a DNSKEY set have signed it, revoked ones too. Nothing is trusted here.
+    /// Also returns why a genuine signature was passed over, if one was.
+    pub(crate) fn sight(&mut self, rrset: &Rrset) -> Result<(Sighting, Option<Failure>)> {
+        let keys: Vec<Dnskey> =
+            rrset.data.iter().filter_map(|data| Dnskey::from_rdata(data)).collect();
+        let tags: Vec<u16> = keys.iter().map(Dnskey::key_tag).collect();
+        let (now, mut signatures, mut untimely) = (Now::read(), Vec::new(), None);
+        let is_own = |signature: &Signature<'_>| {
+            signature.signer == rrset.name && signature.labels() == names::depth(&rrset.name)
+        };
+        for signature in Signature::all(rrset).filter(is_own) {
+            for (key, _) in keys
+                .iter()
+                .zip(&tags)
+                .filter(|(key, tag)| key.has(Dnskey::ZONE) && signature.may_be_by(**tag, key))
+            {
+                if !self.is_genuine(key, &signature.signed_data(rrset), signature.bytes)? {
+                    continue;
+                }
+                let from_now =
+                    |seconds: i32| now.timestamp() + SignedDuration::from_secs(seconds.into());
+                match signature.check_time(rrset, now) {
+                    Err(failure) => untimely = Some(failure),
+                    Ok(()) => signatures.push(KeySignature {
+                        key: key.clone(),
+                        inception: from_now(-signature.seconds_since_inception(now)),
+                        expiration: from_now(signature.seconds_until_expiry(now)),
+                        original_ttl: SignedDuration::from_secs(signature.original_ttl().into()),
+                    }),
+                }
+            }
+        }
+        Ok((Sighting { keys, signatures }, untimely))
+    }
+
     /// Remembers successes, so that no signature is verified twice.
     fn is_genuine(&mut self, key: &Dnskey, data: &[u8], signature: &[u8]) -> Result<bool> {
         let mut digest = Context::new(&SHA256);
@@ -175,10 +212,6 @@ impl Task<'_> {
         verified.insert(fingerprint, (), now.lasting(u32::MAX));
         Ok(true)
     }
-}
-
-pub(super) fn is_supported(algorithm: u8) -> bool {
-    matches!(algorithm, 5 | 7 | 8 | 10 | 13..=15)
 }
 
 /// A legal RSA key that ring will not use.

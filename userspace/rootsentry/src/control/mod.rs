@@ -32,7 +32,10 @@ pub(crate) enum Command {
     InsecureRemove {
         domain: Domain,
     },
+    Signals,
     AnchorsList,
+    AnchorsHistory,
+    AnchorsRefresh,
     /// Carries the file's text, so that the daemon opens nothing on a client's behalf.
     AnchorsAdd {
         text: String,
@@ -77,6 +80,46 @@ pub(crate) struct NegativeAnchor {
     pub(crate) until: Option<jiff::Timestamp>,
 }
 
+/// How the refreshes of one anchored zone are going (RFC 5011 §2.3).
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Tracking {
+    pub(crate) zone: String,
+    pub(crate) last_success: Option<jiff::Timestamp>,
+    pub(crate) next_attempt: Option<jiff::Timestamp>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Warning {
+    pub(crate) kind: WarningKind,
+    pub(crate) message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum WarningKind {
+    BadAnchorFile,
+    /// The root publishes a key that is not trusted, and not on its way to be.
+    MissingKey,
+    /// The root is signed by no key that is trusted.
+    MissingSigner,
+    NoTrustedKey,
+    RefreshFailed,
+    SaveFailed,
+    StateRecovered,
+    ExportFailed,
+}
+
+impl WarningKind {
+    /// Whether clients are better sent to another node.
+    pub(crate) fn stops_service(self) -> bool {
+        matches!(self, Self::MissingSigner | Self::NoTrustedKey)
+    }
+
+    pub(crate) fn saying(self, message: impl Into<String>) -> Warning {
+        Warning { kind: self, message: message.into() }
+    }
+}
+
 /// A snapshot of the daemon.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Status {
@@ -92,7 +135,8 @@ pub(crate) struct Status {
     pub(crate) cache_bytes: usize,
     pub(crate) dialects: Vec<Dialect>,
     pub(crate) trusted_tags: Vec<u16>,
-    pub(crate) warnings: Vec<String>,
+    pub(crate) tracking: Vec<Tracking>,
+    pub(crate) warnings: Vec<Warning>,
     /// Packets by stage, then by reason.
     pub(crate) counters: BTreeMap<String, BTreeMap<String, u64>>,
 }

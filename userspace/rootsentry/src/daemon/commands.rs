@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hickory_proto::rr::Name;
+use rootsentry_anchors::Summary;
 use rootsentry_datapath::Mode;
 use rootsentry_resolver::Resolver;
 use rootsentry_sentinel::{Reason, Stage};
@@ -16,7 +17,7 @@ use crate::settings::Domain;
 impl Daemon {
     pub(crate) async fn handle(&self, command: Command) -> Result<Value> {
         let or_root = |domain: Option<Domain>| domain.map_or_else(Name::root, |domain| domain.0);
-        let anchors = || to_value(self.anchors.load().summaries());
+        let anchors = || to_value(self.summaries());
         let negative = || {
             let state = self.state();
             to_value(state.negative.list(&state.settings.insecure))
@@ -42,13 +43,23 @@ impl Daemon {
                 self.change(|state| state.negative.remove(&domain))?;
                 negative()?
             }
+            Command::Signals => to_value(self.resolver()?.signals())?,
             Command::AnchorsList => anchors()?,
+            Command::AnchorsHistory => to_value(self.state().trust.history())?,
+            Command::AnchorsRefresh => {
+                let outcome = self.refresh_all().await;
+                self.export().await;
+                outcome?;
+                anchors()?
+            }
             Command::AnchorsAdd { text } => {
                 self.change(|state| state.trust.add(&text))?;
+                self.export().await;
                 anchors()?
             }
             Command::AnchorsRemove { key_tag, zone, force } => {
                 self.change(|state| state.trust.remove(key_tag, &or_root(zone), force))?;
+                self.export().await;
                 anchors()?
             }
         })
@@ -59,7 +70,11 @@ impl Daemon {
         Ok(&hosted.context("this daemon hosts no resolver; ask the validator behind it")?.resolver)
     }
 
-    fn status(&self) -> Status {
+    pub(crate) fn summaries(&self) -> Vec<Summary> {
+        self.state().trust.summaries()
+    }
+
+    pub(crate) fn status(&self) -> Status {
         let state = self.state();
         let mut datapath =
             self.datapath.as_ref().map(|datapath| datapath.status()).unwrap_or_default();
@@ -83,7 +98,8 @@ impl Daemon {
             cache_bytes: resolver.map_or(0, Resolver::cache_bytes),
             dialects: state.settings.dialect_names().to_vec(),
             trusted_tags: self.anchors.load().root_tags().iter().collect(),
-            warnings: state.trust.files.warnings().collect(),
+            tracking: state.refreshes.report(&state.trust),
+            warnings: state.warnings.clone(),
         }
     }
 }

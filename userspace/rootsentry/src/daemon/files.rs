@@ -4,10 +4,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use jiff::Timestamp;
 use rootsentry_anchors::{Anchor, format};
 
 #[derive(Default)]
-pub(super) struct AnchorFiles(Vec<AnchorFile>);
+pub(crate) struct AnchorFiles(Vec<AnchorFile>);
 
 struct AnchorFile {
     path: PathBuf,
@@ -19,19 +20,26 @@ struct AnchorFile {
     glimpsed: Stamp,
 }
 
-/// Changes whenever a file is written, replaced or made readable.
-type Stamp = Option<(u64, u64, i64, i64)>;
+/// Changes whenever a file is written, replaced or made readable; and each hour, because a file
+/// can hold dates that pass.
+type Stamp = Option<(u64, u64, i64, i64, i64)>;
 
 fn stamp(path: &Path) -> Stamp {
     let file = path.metadata().ok()?;
-    Some((file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
+    Some((
+        file.ino(),
+        file.len(),
+        file.ctime(),
+        file.ctime_nsec(),
+        Timestamp::now().as_second() / 3600,
+    ))
 }
 
 impl AnchorFiles {
     /// Reads `paths` in place of the present files. If any is bad, nothing changes.
     pub(super) fn replace(&mut self, paths: &[PathBuf]) -> Result<()> {
         let read = |path: &PathBuf| {
-            let (read, anchors) = (stamp(path), format::read(path)?);
+            let (read, anchors) = (stamp(path), format::read(path, Timestamp::now())?);
             Ok(AnchorFile { path: path.clone(), anchors, problem: None, read, glimpsed: read })
         };
         self.0 = paths.iter().map(read).collect::<Result<_>>()?;
@@ -68,12 +76,10 @@ impl AnchorFiles {
 
 impl AnchorFile {
     fn read_again(&mut self) {
-        match format::read(&self.path) {
+        match format::read(&self.path, Timestamp::now()) {
             Ok(anchors) => (self.anchors, self.problem) = (anchors, None),
             Err(error) => {
-                let problem = format!("{error} (its last good anchors stay in force)");
-                tracing::warn!("{problem}");
-                self.problem = Some(problem);
+                self.problem = Some(format!("{error} (its last good anchors stay in force)"))
             }
         }
     }

@@ -2,10 +2,13 @@
 
 pub(crate) mod background;
 mod commands;
+mod export;
 mod files;
 mod hosted;
 mod negative;
+mod refresh;
 mod trust;
+mod warnings;
 mod watch;
 
 use std::path::Path;
@@ -16,15 +19,17 @@ use std::time::Instant;
 use anyhow::Result;
 use rootsentry_anchors::{AnchorSet, LiveAnchors};
 use rootsentry_datapath::Datapath;
+use rootsentry_resolver::Resolver;
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::hosted::Hosted;
 use self::negative::NegativeAnchors;
+use self::refresh::Refreshes;
 use self::trust::Trust;
-use crate::control::server::Server;
-use crate::logging;
+use crate::control::{Warning, server::Server};
 use crate::output::list;
 use crate::settings::{PathChoice, Role, Settings};
+use crate::{logging, metrics};
 
 pub(crate) struct Daemon {
     role: Role,
@@ -35,6 +40,11 @@ pub(crate) struct Daemon {
     // The data path detaches first, so that the resolver is there for as long as it is needed.
     datapath: Option<Datapath>,
     hosted: Option<Hosted>,
+    /// The hosted resolver, or else a small one that only the tracker uses.
+    fetcher: Arc<Resolver>,
+    /// Held across a refresh, and across an export, so that no two overlap.
+    refreshing: tokio::sync::Mutex<()>,
+    exporting: tokio::sync::Mutex<()>,
     state: Mutex<State>,
 }
 
@@ -44,6 +54,10 @@ struct State {
     resolver_config: rootsentry_resolver::Config,
     trust: Trust,
     negative: NegativeAnchors,
+    refreshes: Refreshes,
+    delivery: export::Delivery,
+    /// As last logged.
+    warnings: Vec<Warning>,
 }
 
 impl State {
@@ -57,7 +71,7 @@ impl State {
 
     /// Takes in what has changed by itself, and returns whether anything has.
     fn follow(&mut self, is_finished: impl Fn(&Path) -> bool) -> bool {
-        self.trust.files.follow(is_finished) | self.negative.expire()
+        self.trust.follow(is_finished) | self.negative.expire()
     }
 }
 
@@ -93,12 +107,15 @@ impl Daemon {
         let settings = flags.resolve(role)?;
         let control = Server::bind(settings.control())?;
         let state = State {
-            trust: Trust::load(&settings.anchors)?,
+            trust: Trust::load(&settings)?,
+            refreshes: Refreshes::default(),
+            delivery: export::Delivery::default(),
+            warnings: Vec::new(),
             resolver_config: settings.resolver_config()?,
             negative: NegativeAnchors::default(),
             settings,
         };
-        let (settings, anchors) = (&state.settings, state.trust.anchor_set().into_live());
+        let (settings, anchors) = (&state.settings, state.trust.in_force().into_live());
         let host = || {
             Hosted::start(
                 role,
@@ -108,11 +125,24 @@ impl Daemon {
             )
         };
         let hosted = (!settings.listen.is_empty()).then(host).transpose()?;
+        let fetcher =
+            hosted.as_ref().map(|hosted| Arc::clone(&hosted.resolver)).unwrap_or_else(|| {
+                let config = rootsentry_resolver::Config {
+                    cache_size: 1 << 20,
+                    ..state.resolver_config.clone()
+                };
+                Resolver::new(
+                    config,
+                    state.resolver_trust(anchors.load_full()),
+                    tokio::runtime::Handle::current(),
+                )
+            });
+        let metrics = settings.metrics.map(metrics::bind).transpose()?;
         let datapath = attach(role, settings, &anchors)?;
 
         if hosted.is_some() {
             tracing::info!("resolving on {}", list(&settings.listen));
-        } else if settings.anchors.is_empty() {
+        } else if settings.anchors.is_empty() && settings.mirrors_validator() {
             tracing::warn!(
                 "reporting the built-in root keys, which the validator may not share; \
                  give its anchor file with --anchors"
@@ -123,19 +153,41 @@ impl Daemon {
         }
         tracing::info!("trusted root keys: {}", list(anchors.load().root_tags().iter()));
         let (started, state) = (Instant::now(), Mutex::new(state));
-        Ok((Arc::new(Self { role, flags, started, anchors, datapath, hosted, state }), control))
+        let (refreshing, exporting) = Default::default();
+        let daemon = Arc::new(Self {
+            role,
+            flags,
+            started,
+            anchors,
+            datapath,
+            hosted,
+            fetcher,
+            refreshing,
+            exporting,
+            state,
+        });
+        daemon.change(|_| ());
+        if let Some(listener) = metrics {
+            tokio::spawn(metrics::serve(listener, Arc::downgrade(&daemon)));
+        }
+        Ok((daemon, control))
     }
 
     /// Obeys commands and follows the anchors, for as long as it is polled.
     async fn serve(self: &Arc<Self>, control: &Server) {
-        tokio::join!(control.serve(self), watch::anchor_files(self));
+        tokio::join!(
+            control.serve(self),
+            watch::anchor_files(self),
+            self.keep_refreshing(),
+            self.keep_exporting()
+        );
     }
 
     fn reload(&self) -> Result<()> {
         let settings = self.flags.resolve(self.role)?;
         let resolver_config = settings.resolver_config()?;
         self.change(|state| {
-            state.trust.files.replace(&settings.anchors)?;
+            state.trust.reconfigure(&settings)?;
             (state.settings, state.resolver_config) = (settings, resolver_config);
             Ok(())
         })
@@ -149,17 +201,17 @@ impl Daemon {
     fn change<T>(&self, edit: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state();
         let result = edit(&mut state);
-        let set = Arc::new(state.trust.anchor_set());
+        state.trust.save();
+        let set = Arc::new(state.trust.in_force());
         if set.root_tags() != self.anchors.load().root_tags() {
             tracing::info!("trusted root keys: {}", list(set.root_tags().iter()));
         }
         self.anchors.store(Arc::clone(&set));
-        if let Some(hosted) = &self.hosted {
-            hosted.resolver.update(state.resolver_config.clone(), state.resolver_trust(set));
-        }
+        self.fetcher.update(state.resolver_config.clone(), state.resolver_trust(set));
         if let Some(datapath) = &self.datapath {
             datapath.publish(state.settings.dialects());
         }
+        state.update_warnings();
         result
     }
 }

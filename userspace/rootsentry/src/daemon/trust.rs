@@ -1,55 +1,213 @@
-//! Decides which anchors are in force: the configured ones, with the operator's edits.
+//! Decides which anchors are in force, and keeps their state saved.
 
-use std::path::PathBuf;
+use std::collections::VecDeque;
+use std::path::Path;
+use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use hickory_proto::rr::Name;
+use jiff::Timestamp;
 use rootsentry_anchors::format::{self, MAX_ANCHORS};
-use rootsentry_anchors::{Anchor, AnchorSet, Edits};
+use rootsentry_anchors::store::{Opened, Saved, Store};
+use rootsentry_anchors::tracker::Transition;
+use rootsentry_anchors::{Anchor, AnchorSet, Summary};
 
 use super::files::AnchorFiles;
+use crate::control::{Warning, WarningKind};
+use crate::output::word;
+use crate::settings::Settings;
+
+const SAVE_RETRY: Duration = Duration::from_secs(2);
+
+/// Who decides what is trusted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Owner {
+    /// Another validator's files. The tracker only watches.
+    Validator,
+    /// Our files, less any key that is known to be revoked.
+    Files,
+    Tracker,
+}
 
 pub(super) struct Trust {
-    pub(super) files: AnchorFiles,
-    edits: Edits,
+    files: AnchorFiles,
+    pub(super) owner: Owner,
+    exports: bool,
+    pub(super) saved: Saved,
+    store: Option<Store>,
+    /// What the last good save wrote, and what the log has been told.
+    on_disk: Option<Saved>,
+    last_logged: Option<Transition>,
+    save_failure: Option<(String, Instant)>,
+    recovery: Option<String>,
+}
+
+pub(super) fn now() -> Timestamp {
+    Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default()
 }
 
 impl Trust {
-    pub(super) fn load(paths: &[PathBuf]) -> Result<Self> {
-        let mut files = AnchorFiles::default();
-        files.replace(paths)?;
-        Ok(Self { files, edits: Edits::default() })
+    pub(super) fn load(settings: &Settings) -> Result<Self> {
+        let (store, saved, recovery) = match settings.state_dir().map(Store::open).transpose()? {
+            Some(Opened { store, saved, recovery }) => (Some(store), saved, recovery),
+            None => Default::default(),
+        };
+        let mut trust = Self {
+            files: AnchorFiles::default(),
+            owner: Owner::Files,
+            exports: false,
+            last_logged: saved.tracker.history().back().cloned(),
+            saved,
+            store,
+            on_disk: None,
+            save_failure: None,
+            recovery,
+        };
+        trust.reconfigure(settings)?;
+        Ok(trust)
     }
 
-    pub(super) fn anchor_set(&self) -> AnchorSet {
-        self.edits.apply(&self.files.anchors()).collect()
+    /// If a file is bad, nothing changes.
+    pub(super) fn reconfigure(&mut self, settings: &Settings) -> Result<()> {
+        self.files.replace(&settings.anchors)?;
+        self.owner = match (settings.mirrors_validator(), settings.tracks()) {
+            (true, _) => Owner::Validator,
+            (_, false) => Owner::Files,
+            (_, true) => Owner::Tracker,
+        };
+        self.exports = settings.export.is_some() && settings.listen.is_empty();
+        self.saved.tracker.configure(self.files.anchors(), now());
+        // Until a command has succeeded, the validator has what it was started with.
+        self.saved.exported = settings.export.as_ref().map(|export| {
+            let started_with =
+                || format::read(&export.path, now()).unwrap_or_else(|_| self.files.anchors());
+            self.saved.exported.take().unwrap_or_else(started_with)
+        });
+        Ok(())
+    }
+
+    /// Takes in changed files. Returns whether there is anything to publish or to save.
+    pub(super) fn follow(&mut self, is_finished: impl Fn(&Path) -> bool) -> bool {
+        let changed = self.files.follow(is_finished);
+        if changed {
+            self.saved.tracker.configure(self.files.anchors(), now());
+        }
+        changed || self.save_failure.as_ref().is_some_and(|(_, at)| at.elapsed() >= SAVE_RETRY)
+    }
+
+    /// The anchors that the validator should have.
+    pub(super) fn wanted(&self) -> AnchorSet {
+        let (tracker, files) = (&self.saved.tracker, self.files.anchors());
+        let configured = tracker.edits().apply(&files);
+        // A revoked key outlives its zone's place in the configuration, but must not keep the zone
+        // anchored, and so failing.
+        let is_configured = |zone: &Name| {
+            files.iter().chain(&tracker.edits().added).any(|anchor| anchor.zone == *zone)
+        };
+        let tracked = tracker
+            .anchors()
+            .into_iter()
+            .filter(|anchor| !anchor.state.is_revoked() || is_configured(&anchor.zone));
+        match self.owner {
+            Owner::Validator => configured.collect(),
+            Owner::Files => {
+                configured.chain(tracked.filter(|anchor| anchor.state.is_revoked())).collect()
+            }
+            Owner::Tracker => tracked.collect(),
+        }
+    }
+
+    /// The anchors that it has, which are what the sentinel reports.
+    pub(super) fn in_force(&self) -> AnchorSet {
+        match self.saved.exported.as_ref().filter(|_| self.exports) {
+            Some(exported) => exported.iter().cloned().collect(),
+            None => self.wanted(),
+        }
+    }
+
+    /// Each key's state, with `trusted` only for those that the validator has loaded.
+    pub(super) fn summaries(&self) -> Vec<Summary> {
+        let (in_force, mut summaries) = (self.in_force().summaries(), self.wanted().summaries());
+        for summary in &mut summaries {
+            summary.trusted &= in_force.iter().any(|has| {
+                has.trusted && (&has.zone, has.key_tag) == (&summary.zone, summary.key_tag)
+            });
+        }
+        summaries
+    }
+
+    pub(super) fn history(&self) -> &VecDeque<Transition> {
+        self.saved.tracker.history()
     }
 
     pub(super) fn add(&mut self, text: &str) -> Result<()> {
-        let anchors = format::parse(text)?;
+        let mut tracker = self.saved.tracker.clone();
+        for anchor in AnchorSet::from_iter(format::parse(text, now())?).anchors() {
+            tracker.add(anchor.clone(), now()).map_err(|problem| anyhow!(problem))?;
+        }
         ensure!(
-            self.edits.added.len() + anchors.len() <= MAX_ANCHORS,
+            tracker.edits().added.len() <= MAX_ANCHORS,
             "that would make more than {MAX_ANCHORS} added anchors; remove some first"
         );
-        anchors.into_iter().for_each(|anchor| self.edits.add(anchor));
+        self.saved.tracker = tracker;
         Ok(())
     }
 
     pub(super) fn remove(&mut self, key_tag: u16, zone: &Name, force: bool) -> Result<()> {
-        let set = self.anchor_set();
-        let (doomed, others): (Vec<&Anchor>, Vec<&Anchor>) = (set.anchors().iter())
+        let set = self.wanted();
+        let (doomed, others): (Vec<&Anchor>, Vec<&Anchor>) = set
+            .anchors()
+            .iter()
             .filter(|anchor| anchor.zone == *zone)
             .partition(|anchor| anchor.key_tag() == key_tag);
         ensure!(
             !doomed.is_empty(),
             "zone {zone} has no anchor with tag {key_tag}; `ctl anchors list` shows them"
         );
+        ensure!(
+            doomed.iter().any(|anchor| !anchor.state.is_revoked()),
+            "key {key_tag} is revoked, and stays on record so that it is never trusted again"
+        );
         let any_trusted = |anchors: &[&Anchor]| anchors.iter().any(|anchor| anchor.is_trusted());
         ensure!(
             force || !zone.is_root() || any_trusted(&others) || !any_trusted(&doomed),
             "{key_tag} is the last trusted root key; add another first, or use --force"
         );
-        doomed.into_iter().for_each(|anchor| self.edits.remove(anchor.clone()));
+        doomed.into_iter().for_each(|anchor| self.saved.tracker.remove(anchor.clone(), now()));
         Ok(())
+    }
+
+    /// Logs and saves what has changed. A failure is a warning, and DNS goes on.
+    pub(super) fn save(&mut self) {
+        let history = self.saved.tracker.history();
+        let logged = history.iter().rposition(|change| Some(change) == self.last_logged.as_ref());
+        for Transition { zone, key_tag, to, cause, .. } in
+            history.iter().skip(logged.map_or(0, |at| at + 1))
+        {
+            tracing::info!(
+                zone,
+                key_tag,
+                state = to.map_or("dropped".into(), word),
+                cause,
+                "an anchor has changed"
+            );
+        }
+        self.last_logged = history.back().cloned();
+
+        let is_current = self.on_disk.as_ref() == Some(&self.saved) && self.save_failure.is_none();
+        if let Some(store) = self.store.as_mut().filter(|_| !is_current) {
+            self.save_failure =
+                store.save(&self.saved).err().map(|error| (error.to_string(), Instant::now()));
+            self.on_disk = Some(self.saved.clone());
+        }
+    }
+
+    pub(super) fn warnings(&self) -> impl Iterator<Item = Warning> {
+        let files = self.files.warnings().map(|problem| WarningKind::BadAnchorFile.saying(problem));
+        let save =
+            self.save_failure.iter().map(|(problem, _)| WarningKind::SaveFailed.saying(problem));
+        files
+            .chain(save)
+            .chain(self.recovery.iter().map(|problem| WarningKind::StateRecovered.saying(problem)))
     }
 }

@@ -11,14 +11,15 @@ use anyhow::{Result, bail, ensure};
 use clap::ValueEnum;
 use file::one_or_many;
 use rootsentry_datapath::TcHook;
-use rootsentry_resolver::hints;
+use rootsentry_resolver::{Signalling, hints};
 use rootsentry_sentinel::Dialects;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::values::{Domain, Endpoint, Network, Size};
+pub(crate) use self::values::{Domain, Endpoint, Export, Network, Size};
 use crate::logging;
 
 pub(crate) const DEFAULT_CONTROL: &str = "/run/rootsentry/control.sock";
+const DEFAULT_STATE_DIR: &str = "/var/lib/rootsentry";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -42,6 +43,10 @@ pub(crate) struct Settings {
     /// The most threads that handle packets [default: one for each CPU]
     #[arg(long, value_name = "N")]
     pub(crate) workers: Option<NonZeroUsize>,
+
+    /// Serve Prometheus metrics and health checks over HTTP on this address
+    #[arg(long, value_name = "ADDR:PORT")]
+    pub(crate) metrics: Option<SocketAddr>,
 
     /// How much to log [default: info]
     #[arg(long, value_name = "LEVEL")]
@@ -68,6 +73,27 @@ pub(crate) struct Settings {
     /// Where the anchors' state is kept [default: /var/lib/rootsentry]
     #[arg(long, value_name = "DIR", help_heading = "Trust anchors")]
     pub(crate) state_dir: Option<PathBuf>,
+
+    /// Let the tracker own the validator's anchors, and write them to this file
+    #[arg(long, value_name = "FORMAT:FILE", help_heading = "Trust anchors")]
+    pub(crate) export: Option<Export>,
+
+    /// The shell command that makes the validator load the exported file
+    #[arg(long, value_name = "COMMAND", help_heading = "Trust anchors")]
+    pub(crate) on_change: Option<String>,
+
+    /// Neither send nor pass on key tag signals (RFC 8145)
+    #[arg(long, help_heading = "Signalling")]
+    pub(crate) no_signalling: bool,
+
+    /// Signal only this zone's anchors; repeat for several [default: every anchored zone]
+    #[arg(long, value_name = "ZONE", help_heading = "Signalling")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) signal_zone: Vec<Domain>,
+
+    /// The share of DNSKEY queries that carry a signal [default: 100]
+    #[arg(long, value_name = "0..100", help_heading = "Signalling")]
+    pub(crate) signal_percent: Option<u8>,
 
     /// An interface that queries arrive on; repeat for several
     #[arg(long, value_name = "IF", num_args = 1.., help_heading = "Data path")]
@@ -178,6 +204,11 @@ impl Settings {
             role != Role::Filter || settings.datapath != Some(PathChoice::Socket),
             "the filter works only through XDP; leave out --datapath, or use `serve`"
         );
+        ensure!(
+            settings.export.is_some() == settings.on_change.is_some(),
+            "--export and --on-change go together: one writes the validator's file, the other makes it load that"
+        );
+        ensure!(settings.signal_percent <= Some(100), "--signal-percent is from 0 to 100");
         if role == Role::Serve && settings.listen.is_empty() {
             let loopbacks = [(Ipv4Addr::LOCALHOST, 53).into(), (Ipv6Addr::LOCALHOST, 53).into()];
             let exists =
@@ -196,6 +227,21 @@ impl Settings {
 
     pub(crate) fn control(&self) -> &Path {
         self.control.as_deref().unwrap_or(Path::new(DEFAULT_CONTROL))
+    }
+
+    /// Whether the anchors are those of another validator, which alone may change them.
+    pub(crate) fn mirrors_validator(&self) -> bool {
+        self.listen.is_empty() && self.export.is_none()
+    }
+
+    pub(crate) fn tracks(&self) -> bool {
+        !self.no_tracking && !self.no_validation
+    }
+
+    /// A daemon that owns no anchors keeps state only when it is told where.
+    pub(crate) fn state_dir(&self) -> Option<&Path> {
+        let needs_state = self.export.is_some() || self.tracks() && !self.mirrors_validator();
+        self.state_dir.as_deref().or(needs_state.then_some(Path::new(DEFAULT_STATE_DIR)))
     }
 
     pub(crate) fn workers(&self) -> NonZeroUsize {
@@ -240,6 +286,10 @@ impl Settings {
             minimise_qname: !self.no_qname_minimisation,
             query_loopback: self.query_loopback,
             ipv6_upstream: !self.no_ipv6_upstream,
+            signalling: (!self.no_signalling).then(|| Signalling {
+                zones: self.signal_zone.iter().map(|zone| zone.0.clone()).collect(),
+                percent: self.signal_percent.unwrap_or(100),
+            }),
             cache_size: self.cache_size.map_or(256 << 20, |size| size.0),
         })
     }

@@ -2,21 +2,17 @@
 
 use std::fmt::{self, Display};
 use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
 use std::str::FromStr;
 
 use bytesize::ByteSize;
 use hickory_proto::rr::Name;
 use ipnet::IpNet;
+use rootsentry_anchors::format::Format;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 macro_rules! written_as_text {
     ($($name:ident),*) => {$(
-        impl Display for $name {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                self.0.fmt(f)
-            }
-        }
-
         impl Serialize for $name {
             fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
                 serializer.collect_str(self)
@@ -34,7 +30,18 @@ macro_rules! written_as_text {
         }
     )*};
 }
-written_as_text!(Domain, Endpoint, Network, Size);
+written_as_text!(Domain, Endpoint, Export, Network, Size);
+
+macro_rules! shown_as_inner {
+    ($($name:ident),*) => {$(
+        impl Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+    )*};
+}
+shown_as_inner!(Domain, Endpoint, Network, Size);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Domain(pub(crate) Name);
@@ -97,5 +104,29 @@ impl FromStr for Size {
             .and_then(|bytes| bytes.try_into().ok())
             .map(Self)
             .ok_or("give a size from 1M to 256G, such as 64M")
+    }
+}
+
+/// Where a validator's anchors are written, and how.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Export {
+    pub(crate) format: Format,
+    pub(crate) path: PathBuf,
+}
+
+impl FromStr for Export {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let parts = text.split_once(':').filter(|(_, path)| !path.is_empty());
+        let (format, path) =
+            parts.ok_or("give a format and a file, such as dnsmasq:/etc/dnsmasq.d/root")?;
+        Ok(Self { format: format.parse()?, path: path.into() })
+    }
+}
+
+impl Display for Export {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.format, self.path.display())
     }
 }

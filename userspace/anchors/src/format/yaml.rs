@@ -1,0 +1,90 @@
+//! PowerDNS Recursor's YAML configuration: `dnssec.trustanchors`. It is read as a stream of events,
+//! so that neither deep nesting nor aliases can cost memory.
+
+use yaml_rust2::parser::{Event, Parser};
+
+use super::{ParseError, fields};
+use crate::{Anchor, Material};
+
+/// One level of nesting. A mapping knows the key whose value comes next, once it has read it.
+enum Level {
+    Sequence,
+    Mapping(Option<String>),
+}
+
+pub(super) fn detect(text: &str) -> bool {
+    let is_ours =
+        |line: &str| ["trustanchors:", "trustanchorfile:"].iter().any(|key| line.contains(key));
+    text.to_ascii_lowercase().lines().filter_map(|line| line.split(['#', ';']).next()).any(is_ours)
+}
+
+pub(super) fn parse(text: &str) -> Result<Vec<Anchor>, ParseError> {
+    let (mut parser, mut levels, mut anchors) =
+        (Parser::new_from_str(text), Vec::new(), Vec::new());
+    let (mut zone, mut records): (_, Vec<Material>) = (None, Vec::new());
+    loop {
+        let (event, marker) = parser
+            .next_token()
+            .map_err(|error| ParseError::at(error.marker().line())(error.info().into()))?;
+        let at = ParseError::at(marker.line());
+        match event {
+            Event::StreamEnd => return Ok(anchors),
+            Event::MappingStart(..) => levels.push(Level::Mapping(None)),
+            Event::SequenceStart(..) => levels.push(Level::Sequence),
+            Event::Scalar(key, ..) if let Some(Level::Mapping(slot @ None)) = levels.last_mut() => {
+                *slot = Some(key.to_ascii_lowercase());
+            }
+            Event::Scalar(value, ..) => {
+                match path(&levels)[..] {
+                    ["dnssec", "trustanchors", "name"] => {
+                        zone = Some(fields::zone_name(&value).map_err(at)?)
+                    }
+                    ["dnssec", "trustanchors", "dsrecords"] => {
+                        records.push(
+                            fields::ds(&value.split_whitespace().collect::<Vec<_>>())
+                                .map_err(at)?,
+                        );
+                    }
+                    ["dnssec", "trustanchorfile"] if !value.is_empty() => {
+                        return Err(at(format!("the anchors are in {value}; give that file")));
+                    }
+                    _ => {}
+                }
+                end_value(&mut levels);
+            }
+            Event::Alias(_) if path(&levels).starts_with(&["dnssec", "trustanchors"]) => {
+                return Err(at("aliases are not followed; write the value out".into()));
+            }
+            Event::Alias(_) => end_value(&mut levels),
+            Event::MappingEnd | Event::SequenceEnd => {
+                if let (Some(Level::Mapping(_)), ["dnssec", "trustanchors"]) =
+                    (levels.pop(), &path(&levels)[..])
+                {
+                    let zone = zone
+                        .take()
+                        .ok_or_else(|| at("the trust anchor before this has no `name`".into()))?;
+                    anchors.extend(
+                        records.drain(..).map(|material| Anchor::new(zone.clone(), material)),
+                    );
+                }
+                end_value(&mut levels);
+            }
+            _ => {}
+        }
+    }
+}
+
+/// The keys that lead here, as far down as any that we know.
+fn path(levels: &[Level]) -> Vec<&str> {
+    let keys = levels.iter().take(6).filter_map(|level| match level {
+        Level::Mapping(key) => key.as_deref(),
+        Level::Sequence => None,
+    });
+    keys.collect()
+}
+
+fn end_value(levels: &mut [Level]) {
+    if let Some(Level::Mapping(key)) = levels.last_mut() {
+        *key = None;
+    }
+}

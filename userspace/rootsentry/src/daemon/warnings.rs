@@ -1,0 +1,82 @@
+//! What needs an operator. Each warning is logged once, and stands in status and metrics until
+//! its cause is gone.
+
+use hickory_proto::rr::Name;
+use rootsentry_anchors::tracker::Sighting;
+use rootsentry_anchors::{AnchorSet, Dnskey};
+
+use super::State;
+use super::trust::{Owner, now};
+use crate::control::{Warning, WarningKind};
+use crate::output::list;
+
+impl State {
+    pub(super) fn update_warnings(&mut self) {
+        let (in_force, wanted) = (self.trust.in_force(), self.trust.wanted());
+        let mut warnings: Vec<Warning> = self.trust.warnings().collect();
+        warnings.extend(
+            self.delivery.failure.iter().map(|failure| WarningKind::ExportFailed.saying(failure)),
+        );
+        for zone in wanted.zones() {
+            if wanted.trusted(&zone).next().is_none() {
+                warnings.push(WarningKind::NoTrustedKey.saying(format!(
+                    "no key of {zone} is trusted any more, so nothing under it validates; \
+                     get its new key from its operator, and run `rootsentry ctl anchors add FILE`"
+                )));
+            }
+            let Some(progress) = self.refreshes.zones.get(&zone).filter(|_| self.settings.tracks())
+            else {
+                continue;
+            };
+            warnings.extend(
+                progress.failure.iter().map(|failure| WarningKind::RefreshFailed.saying(failure)),
+            );
+            warnings.extend(
+                progress
+                    .sighting
+                    .iter()
+                    .flat_map(|sighting| self.lacking(&zone, sighting, &in_force)),
+            );
+        }
+        warnings.extend(
+            rootsentry_anchors::outdated(&wanted, now())
+                .map(|problem| WarningKind::MissingKey.saying(problem)),
+        );
+
+        for warning in warnings.iter().filter(|warning| !self.warnings.contains(warning)) {
+            tracing::warn!("{}", warning.message);
+        }
+        self.warnings = warnings;
+    }
+
+    /// Holds what the zone publishes against what the validator has.
+    fn lacking(&self, zone: &Name, sighting: &Sighting, in_force: &AnchorSet) -> Vec<Warning> {
+        let tracked = self.trust.saved.tracker.anchors();
+        let is_lacking = |key: &&Dnskey| {
+            let is_on_its_way = self.trust.owner == Owner::Tracker
+                && tracked.iter().any(|anchor| anchor.stands_for(key));
+            !is_on_its_way && !in_force.trusted(zone).any(|anchor| anchor.stands_for(key))
+        };
+        // Whoever can forge one reply could otherwise talk an operator into trusting a key.
+        let remedy =
+            "check it against the zone operator's own publication, and add it to the anchors";
+        let published = sighting.entry_points().filter(is_lacking).map(|key| {
+            WarningKind::MissingKey.saying(format!(
+                "{zone} publishes key {}, which the validator lacks; {remedy}",
+                key.key_tag()
+            ))
+        });
+        let signers: Vec<u16> = sighting
+            .signatures
+            .iter()
+            .filter(|signature| !signature.key.has(Dnskey::REVOKE))
+            .map(|signature| signature.key.key_tag())
+            .collect();
+        let is_stranded =
+            !signers.is_empty() && sighting.signed_for(zone, in_force.anchors()).next().is_none();
+        let stranded = is_stranded.then(|| {
+            WarningKind::MissingSigner.saying(format!("{zone} is signed by key {}, which the validator lacks, so validation fails; {remedy}", list(signers)))
+        });
+        stranded.into_iter().chain(published).collect()
+    }
+}
