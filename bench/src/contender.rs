@@ -1,24 +1,50 @@
 //! The servers that are measured.
 
+use std::os::fd::AsFd;
+use std::sync::mpsc::{self, Sender, TryRecvError};
+
+use anyhow::Result;
+use nix::poll::{PollFd, PollFlags, poll};
+use rootsentry_datapath::XdpSocket;
 use rootsentry_lab::{Daemon, Peer, Process};
+use rootsentry_sentinel::frame::Datagram;
 
 use crate::generator::Expect;
-use crate::harness::Harness;
+use crate::harness::{Harness, pin};
+use crate::programs;
+use crate::workload::Workload;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Contender {
     Peer(Peer),
     FilteredPowerDns,
+    /// Shows what any XDP program costs on a veth.
+    PowerDnsBehindEmptyXdp,
     Sockets,
+    Workers,
+    KernelCache,
+    AfXdpReflector,
+    XdpReflector,
 }
 
 /// A contender at work, until dropped.
+#[derive(Default)]
 pub(crate) struct Running {
     /// The process whose memory is reported comes first.
     pub(crate) processes: Vec<Process>,
+    _program: Option<aya::Ebpf>,
+    _reflector: Option<Sender<()>>,
 }
 
 impl Contender {
+    pub(crate) const PEERS: [Self; 4] = [
+        Self::Peer(Peer::Unbound),
+        Self::Peer(Peer::Bind),
+        Self::Peer(Peer::Knot),
+        Self::Peer(Peer::PowerDns),
+    ];
+    pub(crate) const OURS: [Self; 3] = [Self::Sockets, Self::Workers, Self::KernelCache];
+
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Peer(Peer::PowerDns) => "PowerDNS Recursor",
@@ -27,28 +53,77 @@ impl Contender {
             Self::Peer(Peer::Bind) => "BIND",
             Self::Peer(Peer::Knot) => "Knot Resolver",
             Self::FilteredPowerDns => "PowerDNS Recursor behind the filter",
+            Self::PowerDnsBehindEmptyXdp => "PowerDNS Recursor behind an empty XDP program",
             Self::Sockets => "rootsentry, sockets",
+            Self::Workers => "rootsentry, AF_XDP",
+            Self::KernelCache => "rootsentry, in-kernel cache",
+            Self::AfXdpReflector => "AF_XDP reflector",
+            Self::XdpReflector => "XDP_TX reflector",
         }
     }
 
     pub(crate) fn expect(self) -> Expect {
         match self {
-            Self::Peer(Peer::PowerDns | Peer::Dnsmasq) => Expect::Answers,
+            Self::Peer(Peer::PowerDns | Peer::Dnsmasq) | Self::PowerDnsBehindEmptyXdp => {
+                Expect::Answers
+            }
+            Self::AfXdpReflector | Self::XdpReflector => Expect::Echo,
             _ => Expect::Verdicts,
         }
     }
 
-    pub(crate) fn start(self, harness: &Harness) -> Running {
+    pub(crate) fn start(self, harness: &Harness, workload: Workload) -> Result<Running> {
         let Harness { lab, internet, .. } = harness;
-        let peer = |peer: Peer| peer.setup(lab, internet).start().process;
-        let processes = match self {
-            Self::Peer(which) => vec![peer(which)],
+        let peer = |peer: Peer| {
+            // Unbound is at its best with this on for new names, and off for cached ones.
+            let is_aggressive = peer == Peer::Unbound && workload == Workload::AllNew;
+            peer.setup(lab, internet)
+                .with(if is_aggressive { "aggressive-nsec: yes" } else { "" })
+                .start()
+                .process
+        };
+        let serve = |flags| {
+            vec![Daemon::serve(lab, &format!("--workers 1 --cache-size 512M {flags}")).process]
+        };
+        let program = |name| lab.server.enter(|| programs::attach(name, "eth0")).map(Some);
+        let (processes, _program) = match self {
+            Self::Peer(which) => (vec![peer(which)], None),
             Self::FilteredPowerDns => {
                 let filter = "filter --interface eth0 --anchors root.ds --workers 1 --no-tracking";
-                vec![Daemon::start(lab, filter).process, peer(Peer::PowerDns)]
+                (vec![Daemon::start(lab, filter).process, peer(Peer::PowerDns)], None)
             }
-            Self::Sockets => vec![Daemon::serve(lab, "--workers 1 --cache-size 2G").process],
+            Self::PowerDnsBehindEmptyXdp => (vec![peer(Peer::PowerDns)], program("empty_xdp")?),
+            Self::Sockets => (serve(""), None),
+            Self::Workers => (serve("--interface eth0 --datapath xdp --no-kernel-cache"), None),
+            Self::KernelCache => (serve("--interface eth0 --datapath xdp"), None),
+            Self::XdpReflector => (Vec::new(), program("reflect")?),
+            Self::AfXdpReflector => {
+                let (program, socket) = lab.server.enter(|| programs::capture("eth0"))?;
+                let _reflector = Some(reflect(socket, harness.server_cpu));
+                return Ok(Running { _program: Some(program), _reflector, ..Running::default() });
+            }
         };
-        Running { processes }
+        Ok(Running { processes, _program, _reflector: None })
     }
+}
+
+/// Sends each query back with QR set, on a thread that ends when the sender is dropped.
+fn reflect(mut socket: XdpSocket, cpu: usize) -> Sender<()> {
+    let (keep, kept) = mpsc::channel();
+    std::thread::spawn(move || {
+        pin(0, cpu).expect("the server's CPU is ours");
+        while kept.try_recv() == Err(TryRecvError::Empty) {
+            let frames = socket.receive(|frame, len| {
+                let datagram = Datagram::parse(&frame[..len]).ok()?;
+                *frame.get_mut(datagram.payload().start + 2)? |= 0x80;
+                datagram.turn_around(frame);
+                Some(datagram.finish(frame, datagram.payload().len()))
+            });
+            socket.flush();
+            if frames == 0 {
+                let _ = poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], 200u8);
+            }
+        }
+    });
+    keep
 }

@@ -24,12 +24,24 @@ pub(crate) enum Expect {
     Answers,
     /// The sentinel's verdicts.
     Verdicts,
+    /// The query, sent back.
+    Echo,
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct Load {
     pub(crate) duration: Duration,
     pub(crate) most_queries: u64,
+    /// Queries a second, whatever comes back. `None` is a closed loop.
+    pub(crate) rate: Option<f64>,
+    /// Leave the CPU to the authoritative servers, which share it.
+    pub(crate) is_polite: bool,
+}
+
+impl Load {
+    pub(crate) fn closed(duration: Duration) -> Self {
+        Self { duration, most_queries: 100_000_000, rate: None, is_polite: false }
+    }
 }
 
 #[derive(Default)]
@@ -81,13 +93,18 @@ impl Generator {
         let (start, mut tally) = (Instant::now(), Tally::default());
         let (mut oldest, mut in_flight) = (self.serial, 0);
         let mut is_sending = true;
+        // An overloaded server drops queries, and the replies to the rest are soon in.
+        let end = load.duration + if load.rate.is_some() { PATIENCE / 5 } else { 2 * PATIENCE };
         while is_sending || in_flight > 0 {
             let now = start.elapsed();
             in_flight -= self.receive(names, expect, now, &mut tally);
             while oldest < self.serial {
                 let flight = &mut self.flights[oldest as usize % SLOTS];
                 let has_room = self.serial - oldest < SLOTS as u64 - 4096;
-                if has_room && flight.is_some_and(|flight| now - flight.sent < PATIENCE) {
+                if has_room
+                    && now < end
+                    && flight.is_some_and(|flight| now - flight.sent < PATIENCE)
+                {
                     break;
                 }
                 in_flight -= u64::from(flight.take().is_some());
@@ -97,12 +114,15 @@ impl Generator {
                 is_sending = false;
                 tally.rate = tally.right as f64 / now.as_secs_f64();
             }
-            let due = if is_sending {
-                (WINDOW - in_flight).min(load.most_queries - tally.sent)
-            } else {
-                0
+            let due = match load.rate {
+                _ if !is_sending => 0,
+                Some(rate) => ((rate * now.as_secs_f64()) as u64).saturating_sub(tally.sent),
+                None => WINDOW - in_flight,
             };
-            for _ in 0..due.min(32) {
+            if due == 0 && load.is_polite {
+                std::thread::sleep(Duration::from_micros(200));
+            }
+            for _ in 0..due.min(32).min(load.most_queries - tally.sent) {
                 if self.send(names, now) {
                     tally.sent += 1;
                     in_flight += 1;
@@ -155,6 +175,7 @@ fn is_right(reply: &[u8], names: &Names, name: u32, expect: Expect) -> bool {
     let (rcode, answers) = match expect {
         Expect::Verdicts if names.must_fail(name) => (SERVFAIL, 0),
         Expect::Answers | Expect::Verdicts => (0, 1),
+        Expect::Echo => (0, 0),
     };
     reply.get(question.clone()) == Some(&query[question])
         && be16(reply, 2).is_some_and(|flags| flags & (QR | AD | RCODE) == QR | rcode)

@@ -1,6 +1,7 @@
 //! The two namespaces, with the generator on one CPU and everything of the server's on another.
 
 use std::fs;
+use std::process::Command;
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -23,7 +24,8 @@ pub(crate) struct Harness {
     pub(crate) generator: Generator,
     pub(crate) internet: Internet,
     pub(crate) lab: Lab,
-    server_cpu: usize,
+    pub(crate) server_cpu: usize,
+    receive_thread: i32,
     _capture: aya::Ebpf,
 }
 
@@ -49,7 +51,14 @@ impl Harness {
 
         let (capture, socket) = lab.client.enter(|| programs::capture("eth0"))?;
         let generator = Generator::new(socket, Route::default().query(&[]));
-        Ok(Self { generator, internet, lab, server_cpu, _capture: capture })
+        Ok(Self { generator, internet, lab, server_cpu, receive_thread: new[0], _capture: capture })
+    }
+
+    /// Sets the nice value of the kernel thread that takes the server's packets in.
+    pub(crate) fn renice_receive_thread(&self, nice: i32) {
+        Command::new("renice")
+            .args(["-n", &nice.to_string(), "-p", &self.receive_thread.to_string()])
+            .run();
     }
 
     /// How long the server's CPU has been idle.
@@ -62,7 +71,7 @@ impl Harness {
     }
 }
 
-fn pin(thread: i32, cpu: usize) -> Result<()> {
+pub(crate) fn pin(thread: i32, cpu: usize) -> Result<()> {
     let mut set = CpuSet::new();
     set.set(cpu)?;
     Ok(sched_setaffinity(Pid::from_raw(thread), &set)?)

@@ -1,8 +1,10 @@
 //! Sets rootsentry beside its peers, one core against one core. `docs/performance.md` gives the
 //! method.
 
+mod chart;
 mod contender;
 mod entrant;
+mod external;
 mod generator;
 mod harness;
 mod programs;
@@ -22,8 +24,8 @@ use report::Report;
 struct Args {
     /// What to measure [default: all]
     parts: Vec<Part>,
-    /// How many times each contender runs; the medians are reported
-    #[arg(long, default_value_t = 81, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    /// How many turns each contender gets; the medians are reported
+    #[arg(long, default_value_t = 41, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: u32,
     /// The length of one run, in milliseconds
     #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u64).range(100..=60_000))]
@@ -34,6 +36,14 @@ struct Args {
     /// Where to write the results
     #[arg(long, default_value = "target/bench.json")]
     json: PathBuf,
+    /// Where to draw the chart
+    #[arg(long, default_value = "target/bench.svg")]
+    svg: PathBuf,
+    /// The most seconds that one contender gets to fill its cache
+    #[arg(long, default_value_t = 180, value_parser = clap::value_parser!(u64).range(1..=3600))]
+    warm_up: u64,
+    #[command(flatten)]
+    external: external::Args,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -42,8 +52,12 @@ enum Part {
     Programs,
     /// PowerDNS Recursor with and without the filter
     Filter,
-    /// Cached answers, beside Unbound, BIND, Knot Resolver and PowerDNS Recursor
+    /// Cached answers beside the peers and the reflectors, with latency and overload
     Cached,
+    /// A Zipf mix over a million names, and the memory that they take
+    Zipf,
+    /// Names that are never asked twice
+    AllNew,
 }
 
 fn main() -> Result<()> {
@@ -53,18 +67,27 @@ fn main() -> Result<()> {
         rounds: args.rounds,
         duration: Duration::from_millis(args.millis),
         only: args.only.clone(),
+        warm_up: Duration::from_secs(args.warm_up),
     };
     let mut report = Report::new();
-    for part in parts {
+    let is_external = external::measure(&args.external, &plan, &mut report)?;
+    for part in parts.iter().filter(|_| !is_external) {
         match part {
             Part::Programs => report.programs = programs::measure()?,
             Part::Cached => suites::cached(&plan, &mut report)?,
+            Part::Zipf => suites::zipf(&plan, &mut report)?,
+            Part::AllNew => suites::all_new(&plan, &mut report)?,
             Part::Filter => suites::filter(&plan, &mut report)?,
         }
     }
     println!("{report}");
-    std::fs::write(&args.json, serde_json::to_string_pretty(&report)?)
-        .with_context(|| format!("cannot write {}", args.json.display()))?;
-    println!("wrote {}", args.json.display());
+    let files = [
+        (&args.json, Some(serde_json::to_string_pretty(&report)?)),
+        (&args.svg, chart::draw(&report)),
+    ];
+    for (path, text) in files.into_iter().filter_map(|(path, text)| Some((path, text?))) {
+        std::fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))?;
+        println!("wrote {}", path.display());
+    }
     Ok(())
 }

@@ -38,19 +38,7 @@ pub(crate) fn attach(name: &str, interface: &str) -> Result<Ebpf> {
 pub(crate) fn capture(interface: &str) -> Result<(Ebpf, XdpSocket)> {
     let mut ebpf = attach("capture", interface)?;
     let index = nix::net::if_::if_nametoindex(interface)?;
-    // The kernel frees a closed socket's queue a moment later.
-    let mut attempts = 0..100;
-    let socket = loop {
-        match XdpSocket::bind(index, 0) {
-            Err(error)
-                if error.kind() == std::io::ErrorKind::ResourceBusy
-                    && attempts.next().is_some() =>
-            {
-                std::thread::sleep(std::time::Duration::from_millis(20));
-            }
-            result => break result?,
-        }
-    };
+    let socket = XdpSocket::bind(index, 0, 1024)?;
     let mut sockets: XskMap<_> = ebpf.map_mut("SOCKETS").context("no such map")?.try_into()?;
     sockets.set(0, socket.as_fd().as_raw_fd(), 0)?;
     Ok((ebpf, socket))

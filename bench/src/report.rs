@@ -6,13 +6,14 @@ use comfy_table::{Table, presets};
 use serde::Serialize;
 
 use crate::contender::Contender;
+use crate::generator::{Load, Tally};
 use crate::programs::Cost;
 use crate::workload::Workload;
 
 #[derive(Serialize)]
 pub(crate) struct Report {
     version: u32,
-    machine: String,
+    pub(crate) machine: String,
     pub(crate) programs: Vec<Cost>,
     series: Vec<Series>,
     pub(crate) goals: Vec<Goal>,
@@ -23,11 +24,30 @@ pub(crate) struct Report {
 struct Series {
     contender: &'static str,
     workload: Workload,
+    pace: Pace,
     samples: Vec<Sample>,
 }
 
+/// How hard a contender was pressed.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Pace {
+    /// A closed loop.
+    Peak,
+    /// Half the fastest peer's peak, the same for all.
+    Equal,
+    /// Twice its own peak.
+    Overload,
+    /// The same, with the kernel's receive thread at nice 10.
+    NicedOverload,
+}
+
+/// Which runs of a contender are meant.
+pub(crate) type Trial = (Workload, Pace);
+
 #[derive(Serialize)]
 pub(crate) struct Sample {
+    pub(crate) queries_a_second: f64,
     pub(crate) replies_a_second: f64,
     pub(crate) loss: f64,
     pub(crate) wrong: u64,
@@ -35,6 +55,22 @@ pub(crate) struct Sample {
     pub(crate) p99_us: f64,
     pub(crate) cpu_us_a_reply: f64,
     pub(crate) memory_mib: f64,
+}
+
+impl Sample {
+    /// What the generator alone can tell.
+    pub(crate) fn of(tally: &Tally, load: Load) -> Self {
+        Self {
+            queries_a_second: tally.sent as f64 / load.duration.as_secs_f64(),
+            replies_a_second: tally.rate,
+            loss: tally.loss(),
+            wrong: tally.wrong,
+            p50_us: tally.latency_us(0.5),
+            p99_us: tally.latency_us(0.99),
+            cpu_us_a_reply: f64::NAN,
+            memory_mib: f64::NAN,
+        }
+    }
 }
 
 #[derive(Serialize)]
@@ -49,6 +85,11 @@ pub(crate) struct Goal {
 impl Goal {
     pub(crate) fn at_least(name: impl Into<String>, measured: f64, least: f64) -> Self {
         Self { name: name.into(), measured, goal: format!(">= {least}"), met: measured >= least }
+    }
+
+    /// A figure that is shown for comparison.
+    pub(crate) fn none(name: impl Into<String>, measured: f64) -> Self {
+        Self { name: name.into(), measured, goal: "none".into(), met: true }
     }
 
     pub(crate) fn below(name: impl Into<String>, measured: f64, limit: f64) -> Self {
@@ -76,62 +117,66 @@ impl Report {
         Self { version: 1, machine, programs: Vec::new(), series: Vec::new(), goals: Vec::new() }
     }
 
-    pub(crate) fn add(&mut self, contender: Contender, workload: Workload, sample: Sample) {
-        match self.series.iter_mut().find(|series| series.is(contender, workload)) {
+    pub(crate) fn add(&mut self, contender: &'static str, (workload, pace): Trial, sample: Sample) {
+        match self.series.iter_mut().find(|series| series.is(contender, (workload, pace))) {
             Some(series) => series.samples.push(sample),
-            None => self.series.push(Series {
-                contender: contender.name(),
-                workload,
-                samples: vec![sample],
-            }),
+            None => self.series.push(Series { contender, workload, pace, samples: vec![sample] }),
         }
     }
 
-    fn samples(&self, contender: Contender, workload: Workload) -> &[Sample] {
-        let series = self.series.iter().find(|series| series.is(contender, workload));
+    pub(crate) fn samples(&self, contender: Contender, trial: Trial) -> &[Sample] {
+        let series = self.series.iter().find(|series| series.is(contender.name(), trial));
         series.map_or(&[], |series| &series.samples)
     }
 
     pub(crate) fn median(
         &self,
         contender: Contender,
-        workload: Workload,
+        trial: Trial,
         figure: fn(&Sample) -> f64,
     ) -> f64 {
-        median(self.samples(contender, workload).iter().map(figure))
+        median(self.samples(contender, trial).iter().map(figure))
     }
 
-    /// The rival with the highest median rate.
+    pub(crate) fn peak(&self, contender: Contender, workload: Workload) -> f64 {
+        self.median(contender, (workload, Pace::Peak), |sample| sample.replies_a_second)
+    }
+
     pub(crate) fn fastest(&self, rivals: &[Contender], workload: Workload) -> Contender {
-        let rate = |&rival: &Contender| self.median(rival, workload, |s| s.replies_a_second) as u64;
-        rivals.iter().copied().max_by_key(rate).expect("a rival")
+        rivals
+            .iter()
+            .copied()
+            .max_by_key(|&rival| self.peak(rival, workload) as u64)
+            .expect("a rival")
     }
 
-    /// The median, over the rounds, of `ours` against the fastest rival in the same round.
-    pub(crate) fn rate_ratio(
-        &self,
-        ours: Contender,
-        rivals: &[Contender],
-        workload: Workload,
-    ) -> f64 {
-        let theirs = self.samples(self.fastest(rivals, workload), workload);
-        let pairs = self.samples(ours, workload).iter().rev().zip(theirs.iter().rev());
-        median(pairs.map(|(ours, theirs)| ours.replies_a_second / theirs.replies_a_second))
+    /// The median, over the latest rounds, of one rate against another from the same round.
+    pub(crate) fn rate_ratio(&self, ours: (Contender, Trial), theirs: (Contender, Trial)) -> f64 {
+        let [ours, theirs] =
+            [ours, theirs].map(|(contender, trial)| self.samples(contender, trial).iter().rev());
+        median(
+            ours.zip(theirs).map(|(ours, theirs)| ours.replies_a_second / theirs.replies_a_second),
+        )
     }
 }
 
 impl Series {
-    fn is(&self, contender: Contender, workload: Workload) -> bool {
-        self.contender == contender.name() && self.workload == workload
+    fn is(&self, contender: &str, trial: Trial) -> bool {
+        self.contender == contender && (self.workload, self.pace) == trial
     }
 
-    fn row(&self) -> [String; 9] {
+    fn row(&self) -> [String; 10] {
         let figure = |figure: fn(&Sample) -> f64, digits: usize| {
             format!("{:.digits$}", median(self.samples.iter().map(figure)))
         };
         [
             self.workload.title().into(),
             self.contender.into(),
+            match self.pace {
+                Pace::Peak => "closed loop".into(),
+                Pace::NicedOverload => figure(|sample| sample.queries_a_second, 0) + ", niced",
+                Pace::Equal | Pace::Overload => figure(|sample| sample.queries_a_second, 0),
+            },
             figure(|sample| sample.replies_a_second, 0),
             figure(|sample| sample.loss * 100.0, 2),
             self.samples.iter().map(|sample| sample.wrong).sum::<u64>().to_string(),
@@ -162,6 +207,7 @@ impl fmt::Display for Report {
         let header = [
             "Workload",
             "Server",
+            "Offered/s",
             "Replies/s",
             "Loss %",
             "Wrong",

@@ -6,84 +6,185 @@ use anyhow::Result;
 use indicatif::ProgressBar;
 use rootsentry_lab::Peer;
 
-use crate::contender::Contender;
+use crate::contender::Contender::{self, *};
 use crate::entrant::Entrant;
-use crate::report::{Goal, Report};
+use crate::generator::Load;
+use crate::report::{Goal, Pace, Report};
 use crate::workload::Workload;
 
 pub(crate) struct Plan {
     pub(crate) rounds: u32,
     pub(crate) duration: Duration,
+    pub(crate) warm_up: Duration,
     pub(crate) only: Vec<String>,
 }
 
 pub(crate) fn filter(plan: &Plan, report: &mut Report) -> Result<()> {
-    let (bare, filtered) = (Contender::Peer(Peer::PowerDns), Contender::FilteredPowerDns);
-    alternate(plan, &[bare, filtered], Workload::Ordinary, report)?;
-    let entrants = alternate(plan, &[bare, filtered], Workload::Sentinel, report)?;
-    for (workload, least) in [(Workload::Ordinary, 0.95), (Workload::Sentinel, 0.6)] {
-        let name = format!("filtered / bare PowerDNS Recursor, {}", workload.title());
-        report.goals.push(Goal::at_least(
-            name,
-            report.rate_ratio(filtered, &[bare], workload),
-            least,
+    let bare = Peer(Peer::PowerDns);
+    for (workload, least) in [(Workload::Ordinary, 0.97), (Workload::Sentinel, 0.85)] {
+        let mut field =
+            Field::enter(plan, &[bare, FilteredPowerDns, PowerDnsBehindEmptyXdp], workload)?;
+        // The differences are small, so they need more rounds.
+        (0..3).for_each(|_| field.race(report));
+        let (name, ratio) = versus(report, FilteredPowerDns, &[bare], workload);
+        report.goals.push(Goal::at_least(name, ratio, least));
+        let (name, ratio) = versus(report, PowerDnsBehindEmptyXdp, &[bare], workload);
+        report.goals.push(Goal::none(name, ratio));
+
+        let filtered = field.entrants.iter().find(|entrant| entrant.contender == FilteredPowerDns);
+        let Some(filtered) = filtered.filter(|_| workload == Workload::Sentinel) else { continue };
+        let (daemon, idle) = (&filtered.running.processes[0], Duration::from_secs(5));
+        let before = daemon.cpu_time();
+        std::thread::sleep(idle);
+        let share = (daemon.cpu_time() - before).div_duration_f64(idle) * 100.0;
+        report.goals.push(Goal::below("the idle filter's share of a core, %", share, 1.0));
+        report.goals.push(Goal::below(
+            "the filter's memory, MiB",
+            daemon.resident_bytes() as f64 / 1_048_576.0,
+            32.0,
         ));
     }
-    let memory = report.median(filtered, Workload::Sentinel, |sample| sample.memory_mib);
-    report.goals.push(Goal::below("the filter's memory, MiB", memory, 32.0));
-
-    let Some(entrant) = entrants.iter().find(|entrant| entrant.contender == filtered) else {
-        return Ok(());
-    };
-    let (daemon, idle) = (&entrant.running.processes[0], Duration::from_secs(5));
-    let before = daemon.cpu_time();
-    std::thread::sleep(idle);
-    let share = (daemon.cpu_time() - before).div_duration_f64(idle) * 100.0;
-    report.goals.push(Goal::below("the idle filter's share of a core, %", share, 1.0));
     Ok(())
 }
-
-const PEERS: [Contender; 4] = [
-    Contender::Peer(Peer::Unbound),
-    Contender::Peer(Peer::Bind),
-    Contender::Peer(Peer::Knot),
-    Contender::Peer(Peer::PowerDns),
-];
 
 pub(crate) fn cached(plan: &Plan, report: &mut Report) -> Result<()> {
+    let all = [&Contender::PEERS[..], &Contender::OURS, &[AfXdpReflector, XdpReflector]].concat();
     for workload in [Workload::Sentinel, Workload::Ordinary] {
-        alternate(plan, &[&PEERS[..], &[Contender::Sockets]].concat(), workload, report)?;
-        let name = format!("sockets / fastest peer, {}", workload.title());
-        report.goals.push(Goal::at_least(
-            name,
-            report.rate_ratio(Contender::Sockets, &PEERS, workload),
-            1.0,
-        ));
+        let mut field = Field::enter(plan, &all, workload)?;
+        field.race(report);
+        let peers = &Contender::PEERS[..];
+        for (ours, rivals, least) in [
+            (Sockets, peers, 1.0),
+            (Workers, peers, 2.0),
+            (KernelCache, peers, 5.0),
+            (KernelCache, &[XdpReflector], 0.6),
+        ] {
+            let (name, ratio) = versus(report, ours, rivals, workload);
+            report.goals.push(Goal::at_least(name, ratio, least));
+        }
+        if workload == Workload::Sentinel {
+            field.compare_latency(report);
+            field.overload(report, Pace::Overload);
+            field.entrants.iter().for_each(|entrant| entrant.harness.renice_receive_thread(10));
+            field.overload(report, Pace::NicedOverload);
+        }
     }
     Ok(())
 }
 
-/// Gives each contender a harness of its own and runs them in short turns, round after round, so
-/// that the machine's drift hits all alike.
-fn alternate(
-    plan: &Plan,
-    contenders: &[Contender],
-    workload: Workload,
-    report: &mut Report,
-) -> Result<Vec<Entrant>> {
-    let is_wanted = |contender: &&Contender| {
-        plan.only.is_empty() || plan.only.iter().any(|part| contender.name().contains(part))
+pub(crate) fn zipf(plan: &Plan, report: &mut Report) -> Result<()> {
+    beside_peers(plan, report, Workload::Zipf, 3.0)?;
+    let memory = |contender| {
+        report.median(contender, (Workload::Zipf, Pace::Peak), |sample| sample.memory_mib)
     };
-    let enter = |&contender: &Contender| Entrant::warmed_up(contender, workload);
-    let mut entrants: Vec<Entrant> =
-        contenders.iter().filter(is_wanted).map(enter).collect::<Result<_>>()?;
-    let progress = ProgressBar::new(plan.rounds.into());
-    eprintln!("{}: {} rounds", workload.title(), plan.rounds);
-    for _ in progress.wrap_iter(0..plan.rounds) {
-        for entrant in &mut entrants {
-            report.add(entrant.contender, workload, entrant.sample(plan.duration));
+    let ratio = memory(KernelCache) / memory(Peer(Peer::Unbound));
+    report.goals.push(Goal::below("memory for a million names / Unbound's", ratio, 1.0));
+    Ok(())
+}
+
+pub(crate) fn all_new(plan: &Plan, report: &mut Report) -> Result<()> {
+    beside_peers(plan, report, Workload::AllNew, 2.0)
+}
+
+fn beside_peers(plan: &Plan, report: &mut Report, workload: Workload, least: f64) -> Result<()> {
+    Field::enter(plan, &[&Contender::PEERS[..], &[KernelCache]].concat(), workload)?.race(report);
+    let (name, ratio) = versus(report, KernelCache, &Contender::PEERS, workload);
+    report.goals.push(Goal::at_least(name, ratio, least));
+    Ok(())
+}
+
+/// The ratio to the fastest of `rivals`, and its name.
+fn versus(
+    report: &Report,
+    ours: Contender,
+    rivals: &[Contender],
+    workload: Workload,
+) -> (String, f64) {
+    let (rival, trial) = (report.fastest(rivals, workload), (workload, Pace::Peak));
+    (
+        format!("{}: {} / {}", workload.title(), ours.name(), rival.name()),
+        report.rate_ratio((ours, trial), (rival, trial)),
+    )
+}
+
+/// Contenders that are all up at once, each in a harness of its own. They take short turns, round
+/// after round, so that the machine's drift hits all alike.
+struct Field<'a> {
+    plan: &'a Plan,
+    workload: Workload,
+    entrants: Vec<Entrant>,
+}
+
+impl<'a> Field<'a> {
+    fn enter(plan: &'a Plan, contenders: &[Contender], workload: Workload) -> Result<Self> {
+        let is_wanted = |contender: &&Contender| {
+            plan.only.is_empty() || plan.only.iter().any(|part| contender.name().contains(part))
+        };
+        let entrants = contenders
+            .iter()
+            .filter(is_wanted)
+            .map(|&contender| Entrant::warmed_up(contender, workload, plan.warm_up));
+        Ok(Self { plan, workload, entrants: entrants.collect::<Result<_>>()? })
+    }
+
+    fn rounds(&mut self, what: &str, rounds: u32, mut turn: impl FnMut(&mut Entrant)) {
+        eprintln!("{}: {what}, {rounds} rounds", self.workload.title());
+        let progress = ProgressBar::new(rounds.into());
+        progress.wrap_iter(0..rounds).for_each(|_| self.entrants.iter_mut().for_each(&mut turn));
+        progress.finish_and_clear();
+    }
+
+    fn race(&mut self, report: &mut Report) {
+        let (trial, load) = ((self.workload, Pace::Peak), Load::closed(self.plan.duration));
+        self.rounds("peak rates", self.plan.rounds, |entrant| {
+            report.add(entrant.contender.name(), trial, entrant.sample(load))
+        });
+    }
+
+    fn compare_latency(&mut self, report: &mut Report) {
+        let (trial, rival) =
+            ((self.workload, Pace::Equal), report.fastest(&Contender::PEERS, self.workload));
+        let load = Load {
+            rate: Some(report.peak(rival, self.workload) / 2.0),
+            ..Load::closed(self.plan.duration)
+        };
+        if load.rate.is_some_and(f64::is_nan) {
+            return;
+        }
+        self.rounds("latency", self.plan.rounds.div_ceil(2), |entrant| {
+            report.add(entrant.contender.name(), trial, entrant.sample(load))
+        });
+        for ours in Contender::OURS {
+            let p99 = |contender| report.median(contender, trial, |sample| sample.p99_us);
+            let ratio = p99(ours) / p99(rival);
+            report.goals.push(Goal::below(
+                format!("p99 at equal load: {} / {}", ours.name(), rival.name()),
+                ratio,
+                1.0,
+            ));
         }
     }
-    progress.finish_and_clear();
-    Ok(entrants)
+
+    /// Each overloaded turn follows a turn at peak, and is offered twice what that delivered.
+    fn overload(&mut self, report: &mut Report, pace: Pace) {
+        let (workload, closed) = (self.workload, Load::closed(self.plan.duration));
+        self.entrants.retain(|entrant| Contender::OURS.contains(&entrant.contender));
+        let mut shares: Vec<(Contender, f64)> = Vec::new();
+        self.rounds("overload", self.plan.rounds.div_ceil(2), |entrant| {
+            let peak = entrant.sample(closed).replies_a_second;
+            let sample = entrant.sample(Load { rate: Some(2.0 * peak), ..closed });
+            shares.push((entrant.contender, sample.replies_a_second / peak));
+            report.add(entrant.contender.name(), (workload, pace), sample);
+        });
+        let note = if pace == Pace::NicedOverload { ", receive thread niced" } else { "" };
+        for ours in Contender::OURS {
+            let own =
+                shares.iter().filter(|(contender, _)| *contender == ours).map(|(_, share)| *share);
+            report.goals.push(Goal::at_least(
+                format!("overloaded / peak: {}{note}", ours.name()),
+                crate::report::median(own),
+                0.9,
+            ));
+        }
+    }
 }

@@ -1,16 +1,22 @@
-//! The names that the generator asks for. All lie under one signed wildcard.
+//! The names that the generator asks for. All lie under a wildcard.
 
 use serde::Serialize;
 
 /// The names in a cached workload.
 const CACHED_NAMES: u32 = 1000;
+const ZIPF_NAMES: u32 = 1_000_000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Workload {
     Ordinary,
     /// Half `is-ta` and half `not-ta`, both of the trusted key, so that half must fail.
     Sentinel,
+    /// A million names, the nth asked 1/n as often as the first. They are unsigned, so that every
+    /// resolver has to fetch and keep each.
+    Zipf,
+    /// Sentinel names that are never asked twice, as a measurement campaign sends them.
+    AllNew,
 }
 
 impl Workload {
@@ -18,12 +24,14 @@ impl Workload {
         match self {
             Self::Ordinary => "cached ordinary names",
             Self::Sentinel => "cached sentinel names",
+            Self::Zipf => "Zipf mix",
+            Self::AllNew => "all-new names",
         }
     }
 
     /// How many queries bring a cache to its steady state.
     pub(crate) fn warm_up(self) -> u64 {
-        u64::from(CACHED_NAMES) * 3
+        u64::from(if self == Self::Zipf { ZIPF_NAMES } else { CACHED_NAMES * 3 })
     }
 }
 
@@ -33,24 +41,41 @@ pub(crate) struct Names {
     /// A query for even numbers and one for odd, each with the offset of the number's digits.
     templates: [(Vec<u8>, usize); 2],
     picked: u32,
+    /// While warming up, Zipf names are asked in order of popularity.
+    pub(crate) is_warm: bool,
+    random: fastrand::Rng,
 }
 
 impl Names {
     pub(crate) fn new(workload: Workload, zone: &str, key_tag: u16) -> Self {
         let template = |sense| {
             let first = match workload {
-                Workload::Ordinary => "www".into(),
-                Workload::Sentinel => format!("root-key-sentinel-{sense}-ta-{key_tag:05}"),
+                Workload::Ordinary => "www.".into(),
+                Workload::Zipf => String::new(),
+                Workload::Sentinel | Workload::AllNew => {
+                    format!("root-key-sentinel-{sense}-ta-{key_tag:05}.")
+                }
             };
-            let query = rootsentry_lab::Ask::new(format!("{first}.00000000.{zone}")).edns(1232);
-            (query.wire(), 12 + 1 + first.len() + 1)
+            let query = rootsentry_lab::Ask::new(format!("{first}00000000.{zone}")).edns(1232);
+            (query.wire(), 12 + 1 + first.len())
         };
-        Self { workload, templates: ["is", "not"].map(template), picked: 0 }
+        Self {
+            workload,
+            templates: ["is", "not"].map(template),
+            picked: 0,
+            is_warm: false,
+            random: fastrand::Rng::with_seed(8509),
+        }
     }
 
     pub(crate) fn pick(&mut self) -> u32 {
         self.picked = self.picked.wrapping_add(1);
-        self.picked % CACHED_NAMES
+        match self.workload {
+            Workload::Ordinary | Workload::Sentinel => self.picked % CACHED_NAMES,
+            // A number whose logarithm is uniform has a density of 1/n.
+            Workload::Zipf if self.is_warm => f64::from(ZIPF_NAMES).powf(self.random.f64()) as u32,
+            Workload::Zipf | Workload::AllNew => self.picked,
+        }
     }
 
     /// Writes the query for name `number`, with ID zero, and returns its length.
@@ -65,6 +90,6 @@ impl Names {
 
     /// Whether a resolver with the sentinel must answer SERVFAIL.
     pub(crate) fn must_fail(&self, number: u32) -> bool {
-        self.workload != Workload::Ordinary && number % 2 == 1
+        matches!(self.workload, Workload::Sentinel | Workload::AllNew) && number % 2 == 1
     }
 }

@@ -6,6 +6,7 @@ mod control;
 mod demo;
 mod ebpf;
 mod fail_open;
+mod fast_paths;
 mod filter;
 mod mock;
 mod packets;

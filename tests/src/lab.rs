@@ -64,10 +64,11 @@ impl Lab {
         for (namespace, own, other) in [(&self.server, 53, 1), (&self.client, 1, 53)] {
             namespace.shell(&format!(
                 "ethtool -L eth0 rx {queues} tx {queues}
-                 ethtool -K eth0 tx {offloads} rx {offloads} txvlan {offloads} rxvlan {offloads} gro on
+                 ethtool -K eth0 tx {offloads} rx {offloads} txvlan {offloads} rxvlan {offloads}
                  ip address add 192.0.2.{own}/24 dev eth0
                  ip address add 2001:db8::{own}/64 dev eth0 nodad
                  ip link set eth0 up
+                 ethtool -K eth0 gro on
                  ip neighbour add 192.0.2.{other} lladdr 02:00:00:00:00:{other:02} dev eth0
                  ip neighbour add 2001:db8::{other} lladdr 02:00:00:00:00:{other:02} dev eth0"
             ));

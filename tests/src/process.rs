@@ -37,10 +37,10 @@ fn cannot_start(command: &Command, error: &std::io::Error) -> ! {
     panic!("CANNOT RUN {command:?}: {error}; `cargo xtask test` installs what the tests need")
 }
 
-/// Polls until `check` gives a value. Panics after half a minute.
+/// Polls until `check` gives a value. Panics after twenty seconds.
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + Duration::from_secs(30);
+    let deadline = Instant::now() + Duration::from_secs(20);
     loop {
         if let Some(value) = check() {
             return value;

@@ -24,14 +24,14 @@ pub struct Ran {
 impl Rig {
     pub fn new(dialects: Dialects, trusted: &TagSet) -> Self {
         let namespace = Namespace::create();
-        let socket = namespace.enter(|| XdpSocket::bind(1, 0)).unwrap();
-        let mut programs = Programs::load(53, false).unwrap();
+        let socket = namespace.enter(|| XdpSocket::bind(1, 0, 64)).unwrap();
+        let mut programs = Programs::load(53, None, false).unwrap();
         programs.register(0, &socket).unwrap();
         programs.set_addresses(&SERVERS).unwrap();
         let shared = programs.shared();
         shared.mirror(Verdicts { dialects, trusted });
         shared.beat(Duration::from_secs(3600));
-        shared.marking.set(1);
+        shared.accepting.set(1);
         shared.host_end.set(1000);
         shared.worker_end.set(1001);
         Self { programs, _socket: socket, _namespace: namespace }

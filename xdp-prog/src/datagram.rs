@@ -137,6 +137,13 @@ impl Datagram {
         packet.write(self.udp, packet.read::<u32>(self.udp)?.rotate_left(16))
     }
 
+    /// The sum of the IPv4 header, which must have no options.
+    #[inline(always)]
+    pub fn ipv4_header_sum(self, packet: Packet) -> Option<u64> {
+        let words: [u32; 5] = packet.read(self.ip)?;
+        Some(words.iter().copied().map(u64::from).sum())
+    }
+
     /// Sets the lengths in the IP and UDP headers, and the IPv4 header's checksum.
     #[inline(always)]
     pub fn set_udp_len(self, packet: Packet, udp_len: usize) -> Option<()> {

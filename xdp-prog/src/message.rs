@@ -1,8 +1,9 @@
 //! Reads the header and question of a DNS message.
 
-use rootsentry_common::dns::{HEADER_LEN, MAX_LABEL_LEN, MAX_NAME_LEN};
+use rootsentry_common::dns::{DO, HEADER_LEN, MAX_LABEL_LEN, MAX_NAME_LEN, OPT_LEN, QR, TYPE_OPT};
 use rootsentry_common::{Label, Reason};
 
+use crate::datagram::Datagram;
 use crate::packet::{Packet, opaque, widen};
 
 #[derive(Clone, Copy)]
@@ -55,6 +56,7 @@ pub fn sentinel_label(packet: Packet, message: usize) -> Result<Label, Reason> {
 #[derive(Clone, Copy)]
 pub struct Question {
     pub qtype: u16,
+    pub class: u16,
     /// The packet offset of what follows the question.
     pub end: usize,
 }
@@ -73,10 +75,56 @@ impl Question {
             }
             if label_len == 0 {
                 let fixed = widen(name + name_len, 0x1ff);
-                let [qtype, _class]: [u16; 2] = packet.read(fixed)?;
-                return Some(Self { qtype: u16::from_be(qtype), end: fixed + 4 });
+                let [qtype, class]: [u16; 2] = packet.read(fixed)?;
+                return Some(Self {
+                    qtype: u16::from_be(qtype),
+                    class: u16::from_be(class),
+                    end: fixed + 4,
+                });
             }
         }
         None
+    }
+}
+
+/// A query with one question, and nothing else but perhaps an OPT record.
+#[derive(Clone, Copy)]
+pub struct Query {
+    pub flags: u16,
+    pub question: Question,
+    pub edns: bool,
+    pub edns_version: u8,
+    pub dnssec_ok: bool,
+    /// The packet offset at which it ends.
+    pub end: usize,
+}
+
+impl Query {
+    #[inline(always)]
+    pub fn read(packet: Packet, datagram: Datagram) -> Result<Self, Reason> {
+        let question = Question::read(packet, datagram.payload()).ok_or(Reason::Malformed)?;
+        let header = Header::read(packet, datagram.payload()).ok_or(Reason::Malformed)?;
+        let end = datagram.end(packet).filter(|&end| packet.holds(end)).ok_or(Reason::Malformed)?;
+        let flags = header.flags();
+        if flags & QR != 0 || header.questions() != 1 || header.leading_records() != 0 {
+            return Err(Reason::Malformed);
+        }
+        let query = Self { flags, question, edns: false, edns_version: 0, dnssec_ok: false, end };
+        if header.additionals() == 0 {
+            return if question.end == end { Ok(query) } else { Err(Reason::Malformed) };
+        }
+        let owner: u8 = packet.read(question.end).ok_or(Reason::Malformed)?;
+        let [record_type, _size, version, edns_flags, len]: [u16; 5] =
+            packet.read(question.end + 1).ok_or(Reason::Malformed)?;
+        // In a query, an additional record that is not OPT can only be a signature.
+        if header.additionals() > 1 || owner != 0 || u16::from_be(record_type) != TYPE_OPT {
+            return Err(Reason::Signed);
+        }
+        if question.end + OPT_LEN + usize::from(u16::from_be(len)) != end {
+            return Err(Reason::Malformed);
+        }
+        let (edns_version, dnssec_ok) =
+            (u16::from_be(version) as u8, u16::from_be(edns_flags) & DO != 0);
+        Ok(Self { edns: true, edns_version, dnssec_ok, ..query })
     }
 }

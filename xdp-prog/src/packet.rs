@@ -104,6 +104,11 @@ impl Packet {
         (opaque(at + size_of::<T>()) <= self.end).then_some(at)
     }
 
+    #[inline(always)]
+    pub fn size(self) -> usize {
+        opaque(self.end) - opaque(self.start)
+    }
+
     /// Whether the packet has at least `len` bytes, up to 16 KiB.
     #[inline(always)]
     pub fn holds(self, len: usize) -> bool {
@@ -133,31 +138,31 @@ impl Packet {
         self.write(offset, value.to_be())
     }
 
-    /// Sums `len` bytes, at most `MAX`, as native words for the Internet checksum.
+    /// Sums `len` bytes, from eight to `MAX`, as native words for the Internet checksum.
     #[inline(always)]
     pub fn sum<const MAX: usize>(self, offset: usize, len: usize) -> Option<u64> {
         if len > MAX {
             return None;
         }
-        let (mut sum, whole) = (0, widen(len, 0xfff8));
+        let halves = |word: u64| (word & 0xffff_ffff) + (word >> 32);
+        let (mut sum, whole) = (0, widen(len, 0xffe0));
         let mut done = 0;
         while done < MAX && opaque(done) < whole {
-            let word: u64 = self.read(offset + done)?;
-            sum += (word & 0xffff_ffff) + (word >> 32);
-            done = opaque(done + 8);
+            let [a, b, c, d]: [u64; 4] = self.read(offset + done)?;
+            sum += halves(a) + halves(b) + halves(c) + halves(d);
+            done = opaque(done + 32);
         }
-        let mut at = widen(offset + whole, 0xfff);
-        if len & 4 != 0 {
-            sum += u64::from(self.read::<u32>(at)?);
-            at += 4;
+        // Each of the last pieces starts where the bits of the length above its own say.
+        let after = |bits: usize| widen(offset + (len & !bits), 0xfff);
+        if opaque(len) & 16 != 0 {
+            let [a, b]: [u64; 2] = self.read(after(31))?;
+            sum += halves(a) + halves(b);
         }
-        if len & 2 != 0 {
-            sum += u64::from(self.read::<u16>(at)?);
-            at += 2;
+        if opaque(len) & 8 != 0 {
+            sum += halves(self.read(after(15))?);
         }
-        if len & 1 != 0 {
-            sum += u64::from(self.read::<u8>(at)?);
-        }
-        Some(sum)
+        // The rest is the top of the last eight bytes, which a UDP header makes sure there are.
+        let last: u64 = self.read(widen(offset + len - 8, 0xfff))?;
+        Some(sum + halves(last >> 8 >> (56 - len % 8 * 8)))
     }
 }

@@ -7,47 +7,107 @@ use rootsentry_common::maps::MAX_QUEUES;
 
 use crate::error::{Doing, Error};
 use crate::link::{Link, PrivateVeth};
-use crate::{Config, InterfaceStatus, Mode, Programs, TcHook, XdpSocket};
+use crate::{Config, Duty, InterfaceStatus, Mode, Programs, TcHook, XdpSocket};
+
+/// Frames that can wait for a worker. The filter's kernel program takes over when its ring is
+/// full. The resolver's must last through a whole time slice of the kernel's receive work.
+const FILTER_DEPTH: u32 = 1024;
+const SERVE_DEPTH: u32 = 3584;
 
 pub(crate) struct Attachment {
     // Fields drop in this order: the programs detach before the veth that they lead to goes.
     pub(crate) programs: Programs,
-    _veth: PrivateVeth,
+    _veth: Option<PrivateVeth>,
+    pub(crate) link: Link,
     pub(crate) status: InterfaceStatus,
 }
 
 impl Attachment {
     /// Returns the attachment and its sockets, by queue. Packets pass untouched until the first
     /// heartbeat.
-    pub(crate) fn new(link: &Link, config: &Config) -> Result<(Self, Vec<XdpSocket>), Error> {
+    pub(crate) fn new(
+        link: Link,
+        config: &Config,
+        duty: &Duty,
+    ) -> Result<(Self, Vec<XdpSocket>), Error> {
         if let Some(id) = link.xdp_program {
-            return Err(Error::InterfaceBusy { interface: link.name.clone(), id });
+            return Err(Error::InterfaceBusy { interface: link.name, id });
         }
-        let mut programs = Programs::load(config.port, config.debug)?;
+        let is_serving = matches!(duty, Duty::Serve(_));
+        if is_serving && (link.loopback || link.narrow) {
+            return Err(Error::Unfit(link.name));
+        }
+        let mut programs =
+            Programs::load(config.port, is_serving.then_some(config.kernel_cache), config.debug)?;
+        let (ingress, egress) = if is_serving {
+            ("rootsentry_srv", "rootsentry_lrn")
+        } else {
+            ("rootsentry_in", "rootsentry_out")
+        };
         // An interface has one XDP hook, so from here on no other daemon is at work on it.
-        let datapath = attach_xdp(&mut programs, "rootsentry_in", link)?;
-
-        let queues = link.queues.min(config.workers.get().min(MAX_QUEUES) as u32);
-        let veth = PrivateVeth::create(link, queues)?;
+        let datapath = attach_xdp(&mut programs, ingress, &link)?;
+        let queues = link.queues.min(MAX_QUEUES as u32);
+        let (veth, sockets) = if is_serving {
+            (None, bind_sockets(&mut programs, &link, queues, SERVE_DEPTH)?)
+        } else {
+            let veth = PrivateVeth::create(
+                &link,
+                queues.min(config.workers.get().min(MAX_QUEUES) as u32),
+            )?;
+            let sockets = lead_through(&veth, &mut programs, config)?;
+            (Some(veth), sockets)
+        };
         let shared = programs.shared();
         shared.interface.set(link.index.into());
-        shared.host_end.set(veth.host_end.index.into());
-        shared.worker_end.set(veth.worker_end.index.into());
         // A frame that a worker sent on loopback would lack its route, and be dropped as martian.
         shared.rewrite_in_kernel.set(link.loopback.into());
-        shared.marking.set(1);
+        shared.checksums_may_be_offloaded.set(link.veth.into());
+        shared.accepting.set(1);
+        let tc_hook =
+            Some(attach_tc(&mut programs, egress, &link, TcAttachType::Egress, config.tc_hook)?);
 
-        attach_xdp(&mut programs, "rootsentry_xsk", &veth.worker_end)?;
-        let sockets = bind_sockets(&mut programs, &veth.worker_end, queues)?;
-        let mut attach =
-            |name, link, side| attach_tc(&mut programs, name, link, side, config.tc_hook);
-        attach("rootsentry_back", &veth.host_end, TcAttachType::Ingress)?;
-        attach("rootsentry_back", &veth.worker_end, TcAttachType::Ingress)?;
-        let tc_hook = Some(attach("rootsentry_out", link, TcAttachType::Egress)?);
-
-        let status = InterfaceStatus { name: link.name.clone(), datapath, tc_hook, queues };
-        Ok((Self { programs, _veth: veth, status }, sockets))
+        let status = InterfaceStatus {
+            name: link.name.clone(),
+            datapath,
+            tc_hook,
+            queues: sockets.len() as u32,
+            kernel_cache: false,
+        };
+        let mut attachment = Self { programs, _veth: veth, link, status };
+        attachment.review_kernel_cache();
+        if attachment.programs.hot().is_some() && !attachment.status.kernel_cache {
+            tracing::warn!(
+                "the in-kernel cache is off on {}, whose veth peer may drop what XDP sends; \
+                 switch GRO on while the peer is up, with `ethtool -K PEER gro on` (Linux 6.3 or later)",
+                attachment.link.name
+            );
+        }
+        Ok((attachment, sockets))
     }
+
+    /// Lets the in-kernel cache answer for as long as its replies can arrive.
+    pub(crate) fn review_kernel_cache(&mut self) {
+        let is_deliverable =
+            |_: &_| self.status.datapath == Mode::XdpGeneric || self.link.delivers_xdp_tx();
+        let mask = self.programs.hot().filter(is_deliverable).map_or(0, |hot| hot.mask());
+        self.programs.shared().cache_mask.set(mask);
+        self.status.kernel_cache = mask != 0;
+    }
+}
+
+/// Sets up the filter's way to its workers and back.
+fn lead_through(
+    veth: &PrivateVeth,
+    programs: &mut Programs,
+    config: &Config,
+) -> Result<Vec<XdpSocket>, Error> {
+    programs.shared().host_end.set(veth.host_end.index.into());
+    programs.shared().worker_end.set(veth.worker_end.index.into());
+    attach_xdp(programs, "rootsentry_xsk", &veth.worker_end)?;
+    for end in [&veth.host_end, &veth.worker_end] {
+        attach_tc(programs, "rootsentry_back", end, TcAttachType::Ingress, config.tc_hook)?;
+    }
+    bind_sockets(programs, &veth.worker_end, veth.worker_end.queues, FILTER_DEPTH)
 }
 
 /// Names what is missing before the kernel can answer with a bare EPERM.
@@ -68,11 +128,12 @@ fn bind_sockets(
     programs: &mut Programs,
     link: &Link,
     queues: u32,
+    depth: u32,
 ) -> Result<Vec<XdpSocket>, Error> {
     let bind = |queue| {
-        let socket = XdpSocket::bind(link.index, queue);
+        let socket = XdpSocket::bind(link.index, queue, depth);
         let remedy = match socket.as_ref().err().and_then(std::io::Error::raw_os_error) {
-            Some(libc::ENOBUFS) => "grant CAP_IPC_LOCK, or allow 3 MiB of locked memory a queue",
+            Some(libc::ENOBUFS) => "grant CAP_IPC_LOCK, or allow 8 MiB of locked memory a queue",
             _ => {
                 "the kernel needs XDP_SOCKETS, and a service needs AF_XDP among its address families"
             }
@@ -110,7 +171,9 @@ fn attach_tc(
     let program = programs.classifier(name)?;
     let action = format!("attach a tc program to {}", link.name);
     // A clsact filter outlives its process, so a killed daemon's may still be there.
-    let _ = tc::qdisc_detach_program(&link.name, side, name);
+    for stale in ["rootsentry_out", "rootsentry_lrn"] {
+        let _ = tc::qdisc_detach_program(&link.name, side, stale);
+    }
     if hook != Some(TcHook::Clsact) {
         // First in line, so that other programs see a diverted response only once.
         let first = TcAttachOptions::TcxOrder(LinkOrder::first());

@@ -16,6 +16,10 @@ pub enum Error {
     )]
     InterfaceBusy { interface: String, id: u32 },
     #[error(
+        "cannot serve on {0} through XDP: it is loopback, or its MTU is under 1280; name another interface"
+    )]
+    Unfit(String),
+    #[error(
         "the XDP data path needs the capabilities {0}; run as root, or grant them to the service"
     )]
     MissingCapabilities(String),

@@ -7,6 +7,7 @@ mod attach;
 mod counters;
 mod engine;
 mod error;
+mod hot;
 mod link;
 mod mapping;
 mod programs;
@@ -17,16 +18,58 @@ pub mod udp;
 mod worker;
 mod xsk;
 
+use std::net::IpAddr;
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 
 pub use counters::{Counters, SharedCounters};
 pub use error::Error;
+pub use hot::{HotAnswer, HotCache};
+use ipnet::IpNet;
 pub use link::interface_index;
-pub use programs::{Programs, SharedMap, Verdicts};
+pub use programs::{Programs, SharedMap, Verdicts, monotonic_now};
+use rootsentry_common::Dialects;
 use serde::{Deserialize, Serialize};
 pub use supervisor::Datapath;
 pub use worker::pin_thread;
 pub use xsk::XdpSocket;
+
+/// A resolver that the workers answer from.
+pub trait Responder: Send + Sync {
+    /// Is called for each batch, after that has arrived.
+    fn session(&self) -> Box<dyn Session + '_>;
+}
+
+pub trait Session {
+    /// Writes the reply and returns its length, or else sees to the query in some other way.
+    fn answer(
+        &mut self,
+        query: &[u8],
+        peer: &udp::Peer,
+        out: &mut [u8],
+        hot: Option<&HotCache>,
+    ) -> Option<usize>;
+}
+
+/// What the data path is for.
+#[derive(Clone)]
+pub enum Duty {
+    /// Applying the sentinel to the responses of a validator on this host.
+    Filter,
+    /// Answering queries without the kernel's stack.
+    Serve(Arc<dyn Responder>),
+}
+
+/// What may change while the data path runs, besides the anchors.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Policy {
+    pub dialects: Dialects,
+    /// The rest is for [`Duty::Serve`]. Cached answers of other generations are not served.
+    pub generation: u32,
+    pub allow: Vec<IpNet>,
+    /// The addresses that the resolver listens on, wildcards included.
+    pub listen: Vec<IpAddr>,
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
@@ -36,6 +79,10 @@ pub struct Config {
     pub workers: NonZeroUsize,
     /// How to attach the tc programs. `None` takes tcx where the kernel has it.
     pub tc_hook: Option<TcHook>,
+    /// Entries in the in-kernel cache, rounded up to a power of two. Zero turns it off.
+    pub kernel_cache: u32,
+    /// Whether workers poll the driver themselves while there is traffic.
+    pub busy_poll: bool,
     /// Whether the eBPF programs log through aya-log.
     pub debug: bool,
 }
@@ -61,6 +108,8 @@ pub struct InterfaceStatus {
     pub datapath: Mode,
     pub tc_hook: Option<TcHook>,
     pub queues: u32,
+    /// Whether the in-kernel cache is answering.
+    pub kernel_cache: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -68,4 +117,9 @@ pub struct Status {
     pub interfaces: Vec<InterfaceStatus>,
     pub workers: usize,
     pub counters: Counters,
+}
+
+/// Whether a socket that is bound to `listen` gets what is sent to `address`.
+pub fn covers(listen: IpAddr, address: IpAddr) -> bool {
+    listen == address || listen.is_unspecified() && listen.is_ipv4() == address.is_ipv4()
 }

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::net::IpAddr;
-use std::os::fd::AsRawFd;
 
 use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REQUEST};
 use netlink_packet_core::{NetlinkMessage, NetlinkPayload};
@@ -13,6 +12,7 @@ use netlink_packet_route::link::{
 };
 use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
 use rootsentry_common::maps::CHUNK_LEN;
+use xdp::nic::{NetdevCapabilities, NicIndex, XdpAct};
 
 use crate::error::{Doing, Error};
 
@@ -22,6 +22,9 @@ pub(crate) struct Link {
     pub(crate) name: String,
     pub(crate) index: u32,
     pub(crate) loopback: bool,
+    pub(crate) veth: bool,
+    /// Its MTU is too small for our largest reply.
+    pub(crate) narrow: bool,
     pub(crate) queues: u32,
     pub(crate) xdp_program: Option<u32>,
 }
@@ -42,8 +45,21 @@ impl Link {
             }),
             _ => None,
         });
-        let queues = receive_queues(name).unwrap_or(1).max(1);
-        Ok(Self { name: name.into(), index, loopback, queues, xdp_program })
+        let queues = NicIndex(index).queue_counts().map_or(1, |queues| queues.rx_count().max(1));
+        let has = |wanted: &dyn Fn(&LinkAttribute) -> bool| message.attributes.iter().any(wanted);
+        let veth = has(
+            &|attribute| matches!(attribute, LinkAttribute::LinkInfo(info) if info.contains(&LinkInfo::Kind(InfoKind::Veth))),
+        );
+        let narrow = has(&|attribute| matches!(attribute, LinkAttribute::Mtu(..1280)));
+        Ok(Self { name: name.into(), index, loopback, veth, narrow, queues, xdp_program })
+    }
+
+    /// Whether a frame that native XDP sends back will arrive. A veth drops it in silence unless
+    /// its peer polls, which only kernels from 6.3 on can tell us.
+    pub(crate) fn delivers_xdp_tx(&self) -> bool {
+        let peer_polls =
+            |features: NetdevCapabilities| features.xdp_features.0 & XdpAct::NdoXmit as u64 != 0;
+        !self.veth || NicIndex(self.index).query_capabilities().is_ok_and(peer_polls)
     }
 }
 
@@ -88,12 +104,18 @@ impl Drop for PrivateVeth {
     }
 }
 
-/// Reports that some interface or address has changed.
+/// Reports that some interface, address or route has changed.
 pub(crate) struct Watch(Socket);
 
 impl Watch {
     pub(crate) fn start() -> io::Result<Self> {
-        let groups = libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR;
+        let addresses = libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR;
+        let rules = libc::RTMGRP_IPV4_RULE | 1 << (libc::RTNLGRP_IPV6_RULE - 1);
+        let groups = libc::RTMGRP_LINK
+            | addresses
+            | libc::RTMGRP_IPV4_ROUTE
+            | libc::RTMGRP_IPV6_ROUTE
+            | rules;
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind(&SocketAddr::new(0, groups as u32))?;
         socket.set_non_blocking(true)?;
@@ -178,23 +200,4 @@ pub(crate) fn request(message: Route, flags: u16) -> io::Result<Option<Route>> {
         NetlinkPayload::InnerMessage(reply) => Ok(Some(reply)),
         _ => Ok(None),
     }
-}
-
-/// The queues in use. Netlink's link message has only the number allocated.
-fn receive_queues(name: &str) -> Option<u32> {
-    const ETHTOOL_GCHANNELS: u32 = 0x3c;
-    let socket = Socket::new(NETLINK_ROUTE).ok()?;
-    // struct ethtool_channels: the command, four maxima, then rx, tx, other and combined counts.
-    let mut channels = [ETHTOOL_GCHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
-    let mut request = libc::ifreq {
-        ifr_name: [0; libc::IFNAMSIZ],
-        ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: channels.as_mut_ptr().cast() },
-    };
-    for (slot, byte) in request.ifr_name.iter_mut().zip(name.bytes().take(libc::IFNAMSIZ - 1)) {
-        *slot = byte as libc::c_char;
-    }
-    // SAFETY: the request holds a terminated name, and points to a struct of the command's size.
-    let result =
-        unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) };
-    (result == 0).then(|| channels[5] + channels[8])
 }

@@ -7,22 +7,28 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
+use aya::maps::lpm_trie::{Key, LpmTrie};
 use aya::maps::{HashMap, Map, MapData, PerCpuArray, XskMap};
 use aya::programs::{ProgramError, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
+use ipnet::IpNet;
 use nix::time::{ClockId, clock_gettime};
+use rootsentry_common::hot::Slot;
 use rootsentry_common::maps::{Address, Shared};
 use rootsentry_common::{Dialects, Reason, Stage, TagSet};
 
 use crate::error::{Doing, Error};
 use crate::mapping::Mapping;
-use crate::{Counters, XdpSocket};
+use crate::{Counters, HotCache, XdpSocket};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../xdp-prog/objects/datapath.o");
 
 const KERNEL_REMEDY: &str =
     "it needs Linux 5.15 or later, built with BPF_SYSCALL, XDP_SOCKETS and NET_CLS_BPF";
+
+const MAX_ROUTES: u32 = 131_072;
+const MAX_LEFT_ALONE: u32 = 32_768;
 
 /// What the sentinel's verdicts depend on.
 #[derive(Clone, Copy, Debug)]
@@ -35,6 +41,8 @@ pub struct Verdicts<'a> {
 pub struct Programs {
     ebpf: Ebpf,
     shared: Arc<SharedMap>,
+    hot: Option<Arc<HotCache>>,
+    allowed: LpmTrie<MapData, Address, u8>,
     sockets: XskMap<MapData>,
     addresses: HashMap<MapData, Address, u8>,
     counters: PerCpuArray<MapData, u64>,
@@ -42,22 +50,29 @@ pub struct Programs {
 }
 
 impl Programs {
-    pub fn load(port: u16, debug: bool) -> Result<Self, Error> {
+    /// `kernel_cache` is `None` for the filter, and otherwise the cache's entries.
+    pub fn load(port: u16, kernel_cache: Option<u32>, debug: bool) -> Result<Self, Error> {
+        let (is_serving, kernel_cache) = (kernel_cache.is_some(), kernel_cache.unwrap_or(0));
         // At level zero the verifier drops the logging code.
         let level: u8 = if debug { u8::MAX } else { 0 };
+        let slots = kernel_cache.next_power_of_two().max(2);
         let mut ebpf = EbpfLoader::new()
             .btf(None)
+            .map_max_entries("HOT", slots)
+            .map_max_entries("ROUTES", if is_serving { MAX_ROUTES } else { 1 })
+            .map_max_entries("LEFT_ALONE", if is_serving { 1 } else { MAX_LEFT_ALONE })
             .override_global("PORT", &port, true)
             .override_global(aya_log::LEVEL, &level, true)
             .load(OBJECT)
             .doing("create the eBPF maps", KERNEL_REMEDY)?;
         let logger = debug.then(|| EbpfLogger::init(&mut ebpf)).transpose();
         let logger = logger.doing("start the eBPF log", KERNEL_REMEDY)?;
-        let Some(Map::Array(shared)) = ebpf.map("SHARED") else { return Err(stale("SHARED")) };
-        let shared = Mapping::shared(shared.fd().as_fd(), 0, size_of::<Shared>())
-            .doing("map the eBPF settings", KERNEL_REMEDY)?;
+        let hot =
+            (kernel_cache > 0).then(|| map_array(&ebpf, "HOT", slots as usize * size_of::<Slot>()));
         Ok(Self {
-            shared: Arc::new(SharedMap(shared)),
+            shared: Arc::new(SharedMap(map_array(&ebpf, "SHARED", size_of::<Shared>())?)),
+            hot: hot.transpose()?.map(|mapping| Arc::new(HotCache::new(mapping, slots as usize))),
+            allowed: take_map(&mut ebpf, "ALLOWED")?,
             sockets: take_map(&mut ebpf, "SOCKETS")?,
             addresses: take_map(&mut ebpf, "ADDRESSES")?,
             counters: take_map(&mut ebpf, "COUNTERS")?,
@@ -84,6 +99,22 @@ impl Programs {
 
     pub fn shared(&self) -> &Arc<SharedMap> {
         &self.shared
+    }
+
+    pub fn hot(&self) -> Option<&Arc<HotCache>> {
+        self.hot.as_ref()
+    }
+
+    /// Makes `networks` the ones whose routes may be learnt, and forgets what has been.
+    pub fn set_allowed(&mut self, networks: &[IpNet]) {
+        let old: Vec<_> = self.allowed.keys().flatten().collect();
+        // A network that cannot be added is merely left to the socket.
+        old.iter().for_each(|key| drop(self.allowed.remove(key)));
+        for network in networks {
+            let prefix_len = 128 - u32::from(network.max_prefix_len() - network.prefix_len());
+            let _ = self.allowed.insert(&Key::new(prefix_len, mapped(network.addr())), 0, 0);
+        }
+        self.shared.forget_routes();
     }
 
     pub fn register(&mut self, queue: u32, socket: &XdpSocket) -> Result<(), Error> {
@@ -134,10 +165,14 @@ impl SharedMap {
         self.dialects.set(verdicts.dialects.0.into());
     }
 
+    /// Sends every client's next query through the socket.
+    pub fn forget_routes(&self) {
+        self.route_generation.set(self.route_generation.get() + 1);
+    }
+
     /// Lets the programs rely on the daemon for `lifetime` from now.
     pub fn beat(&self, lifetime: Duration) {
-        let now = clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Duration::from);
-        self.heartbeat_until.set((now + lifetime).as_nanos() as u64);
+        self.heartbeat_until.set((monotonic_now() + lifetime).as_nanos() as u64);
     }
 }
 
@@ -150,6 +185,17 @@ impl Deref for SharedMap {
         // any bytes, and the kernel side writes only its atomics.
         unsafe { &*self.0.at(0, 1) }
     }
+}
+
+/// The clock that the programs read.
+pub fn monotonic_now() -> Duration {
+    clock_gettime(ClockId::CLOCK_MONOTONIC_COARSE).map_or(Duration::ZERO, Duration::from)
+}
+
+fn map_array(ebpf: &Ebpf, name: &str, len: usize) -> Result<Mapping, Error> {
+    let Some(Map::Array(array)) = ebpf.map(name) else { return Err(stale(name)) };
+    Mapping::shared(array.fd().as_fd(), 0, len)
+        .doing(format!("map {name} into memory"), KERNEL_REMEDY)
 }
 
 fn mapped(address: IpAddr) -> Address {

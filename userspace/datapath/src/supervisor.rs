@@ -5,17 +5,17 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, bounded, select};
 use rootsentry_anchors::LiveAnchors;
-use rootsentry_common::Dialects;
 
 use crate::engine::Engine;
 use crate::error::{Doing, Error};
 use crate::link::Watch;
-use crate::{Config, Status};
+use crate::worker::Job;
+use crate::{Config, Duty, Policy, Status};
 
 const TICK: Duration = Duration::from_millis(250);
 
 enum Command {
-    Publish(Dialects, Sender<()>),
+    Publish(Policy, Sender<()>),
     Report(Sender<Status>),
     Stop,
 }
@@ -28,9 +28,15 @@ pub struct Datapath {
 
 impl Datapath {
     /// Returns once every interface is attached and served.
-    pub fn start(config: &Config, anchors: LiveAnchors, dialects: Dialects) -> Result<Self, Error> {
+    pub fn start(
+        config: Config,
+        duty: Duty,
+        anchors: LiveAnchors,
+        policy: Policy,
+    ) -> Result<Self, Error> {
         let watch = Watch::start().doing("watch the interfaces", "allow AF_NETLINK sockets")?;
-        let engine = Engine::start(config, anchors, dialects)?;
+        let engine =
+            Engine::start(&config, &Job { duty, anchors, busy_poll: config.busy_poll }, &policy)?;
         let (commands, inbox) = bounded(0);
         let thread = thread::Builder::new()
             .name("supervisor".into())
@@ -40,8 +46,8 @@ impl Datapath {
     }
 
     /// Mirrors the live anchor set into the kernel. Every later response follows it.
-    pub fn publish(&self, dialects: Dialects) {
-        self.ask(|done| Command::Publish(dialects, done));
+    pub fn publish(&self, policy: Policy) {
+        self.ask(|done| Command::Publish(policy, done));
     }
 
     pub fn status(&self) -> Status {
@@ -69,8 +75,8 @@ fn supervise(mut engine: Engine, watch: &Watch, inbox: &Receiver<Command>) {
     loop {
         select! {
             recv(inbox) -> command => match command {
-                Ok(Command::Publish(dialects, done)) => {
-                    engine.publish(dialects);
+                Ok(Command::Publish(policy, done)) => {
+                    engine.publish(&policy);
                     let _ = done.send(());
                 }
                 Ok(Command::Report(reply)) => drop(reply.send(engine.status())),
@@ -78,7 +84,7 @@ fn supervise(mut engine: Engine, watch: &Watch, inbox: &Receiver<Command>) {
             },
             recv(ticks) -> _ => {
                 engine.tick();
-                if watch.changed() && let Err(error) = engine.follow_addresses() {
+                if watch.changed() && let Err(error) = engine.follow_network() {
                     tracing::warn!("{error}");
                 }
             }

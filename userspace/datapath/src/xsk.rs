@@ -11,11 +11,8 @@ use crate::ring::Ring;
 
 /// Frames handled between two system calls.
 pub(crate) const BATCH: u32 = 64;
-/// Buffers that wait for arriving frames.
-const RECEIVE_BUFFERS: u32 = 1024;
 /// Buffers for frames that the owner originates, and for those still being sent.
 const SPARE_BUFFERS: u32 = 512;
-const RING_SIZE: u32 = (RECEIVE_BUFFERS + SPARE_BUFFERS).next_power_of_two();
 
 /// At any time a buffer is in just one place: a ring, `free`, or a closure's hands.
 pub struct XdpSocket {
@@ -26,40 +23,43 @@ pub struct XdpSocket {
     socket: OwnedFd,
     buffers: Mapping,
     free: Vec<u64>,
+    depth: u32,
     granted: u64,
     received: u64,
 }
 
 impl XdpSocket {
-    /// Binds to one queue, with zero copy if the driver has it.
-    pub fn bind(interface: u32, queue: u32) -> io::Result<Self> {
+    /// Binds to one queue, with zero copy if the driver has it. `depth` frames can wait to be read.
+    pub fn bind(interface: u32, queue: u32, depth: u32) -> io::Result<Self> {
         // SAFETY: a plain system call.
         let fd =
             check(unsafe { libc::socket(libc::AF_XDP, libc::SOCK_RAW | libc::SOCK_CLOEXEC, 0) })?;
         // SAFETY: the descriptor is new, so nothing else owns it.
         let socket = unsafe { OwnedFd::from_raw_fd(fd) };
 
-        let count = (RECEIVE_BUFFERS + SPARE_BUFFERS) as usize;
+        let (count, ring_size) =
+            ((depth + SPARE_BUFFERS) as usize, (depth + SPARE_BUFFERS).next_power_of_two());
         let buffers = Mapping::anonymous(count * CHUNK_LEN)?;
         // SAFETY: zeroes are valid for this C struct.
         let mut region: libc::xdp_umem_reg = unsafe { mem::zeroed() };
         region.addr = buffers.at::<u8>(0, 0) as u64;
         (region.len, region.chunk_size) = ((count * CHUNK_LEN) as u64, CHUNK_LEN as u32);
-        set_option(&socket, libc::XDP_UMEM_REG, &region)?;
+        set_option(&socket, libc::SOL_XDP, libc::XDP_UMEM_REG, &region)?;
         use libc::{XDP_RX_RING, XDP_TX_RING, XDP_UMEM_COMPLETION_RING, XDP_UMEM_FILL_RING};
         for ring in [XDP_RX_RING, XDP_TX_RING, XDP_UMEM_FILL_RING, XDP_UMEM_COMPLETION_RING] {
-            set_option(&socket, ring, &RING_SIZE)?;
+            set_option(&socket, libc::SOL_XDP, ring, &ring_size)?;
         }
 
         let (fd, offsets) = (socket.as_fd(), ring_offsets(&socket)?);
         let mut this = Self {
-            receive: Ring::map(fd, libc::XDP_PGOFF_RX_RING as u64, offsets.rx, RING_SIZE)?,
-            transmit: Ring::map(fd, libc::XDP_PGOFF_TX_RING as u64, offsets.tx, RING_SIZE)?,
-            fill: Ring::map(fd, libc::XDP_UMEM_PGOFF_FILL_RING, offsets.fr, RING_SIZE)?,
-            completion: Ring::map(fd, libc::XDP_UMEM_PGOFF_COMPLETION_RING, offsets.cr, RING_SIZE)?,
+            receive: Ring::map(fd, libc::XDP_PGOFF_RX_RING as u64, offsets.rx, ring_size)?,
+            transmit: Ring::map(fd, libc::XDP_PGOFF_TX_RING as u64, offsets.tx, ring_size)?,
+            fill: Ring::map(fd, libc::XDP_UMEM_PGOFF_FILL_RING, offsets.fr, ring_size)?,
+            completion: Ring::map(fd, libc::XDP_UMEM_PGOFF_COMPLETION_RING, offsets.cr, ring_size)?,
             free: (0..count).map(|index| (index * CHUNK_LEN) as u64).collect(),
             socket,
             buffers,
+            depth,
             granted: 0,
             received: 0,
         };
@@ -73,9 +73,42 @@ impl XdpSocket {
             sxdp_shared_umem_fd: 0,
         };
         let (fd, len) = (this.socket.as_raw_fd(), size_of_val(&address) as u32);
-        // SAFETY: the pointer and length describe `address`.
-        check(unsafe { libc::bind(fd, ptr::from_ref(&address).cast(), len) })?;
-        Ok(this)
+        // The kernel frees the queue of a socket that has just closed a moment later.
+        let mut attempts = 0..100;
+        loop {
+            // SAFETY: the pointer and length describe `address`.
+            match check(unsafe { libc::bind(fd, ptr::from_ref(&address).cast(), len) }) {
+                Err(error)
+                    if error.kind() == io::ErrorKind::ResourceBusy && attempts.next().is_some() =>
+                {
+                    std::thread::sleep(std::time::Duration::from_millis(20));
+                }
+                result => return result.map(|_| this),
+            }
+        }
+    }
+
+    /// Lets [`Self::poke`] run the driver's receive work on the calling thread.
+    pub fn prefer_busy_polling(&self) -> io::Result<()> {
+        let options = [
+            (libc::SO_PREFER_BUSY_POLL, 1),
+            (libc::SO_BUSY_POLL, 20),
+            (libc::SO_BUSY_POLL_BUDGET, BATCH),
+        ];
+        options
+            .iter()
+            .try_for_each(|(name, value)| set_option(&self.socket, libc::SOL_SOCKET, *name, value))
+    }
+
+    /// Prompts the driver to deliver what it has.
+    pub fn poke(&self) {
+        // SAFETY: an empty receive only wakes the kernel, and writes no memory of ours.
+        unsafe { libc::recv(self.socket.as_raw_fd(), ptr::null_mut(), 0, libc::MSG_DONTWAIT) };
+    }
+
+    /// How many frames have arrived, since the start.
+    pub fn received(&self) -> u64 {
+        self.received + u64::from(self.receive.ready())
     }
 
     /// How many buffers the kernel has been given for arriving frames, since the start.
@@ -129,6 +162,10 @@ impl XdpSocket {
             }
         }
         self.recycle();
+        // A zero-copy driver that ran out of buffers sleeps until it is told of more.
+        if self.fill.needs_wakeup() {
+            self.poke();
+        }
     }
 
     #[inline]
@@ -144,7 +181,7 @@ impl XdpSocket {
             self.free.push(chunk_of(self.completion.pop()));
         }
         self.completion.release();
-        while self.granted - self.received < RECEIVE_BUFFERS.into()
+        while self.granted - self.received < self.depth.into()
             && let Some(address) = self.free.pop()
         {
             self.fill.push(address);
@@ -182,11 +219,10 @@ fn check(result: i32) -> io::Result<i32> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
 }
 
-fn set_option<T>(socket: &OwnedFd, name: i32, value: &T) -> io::Result<()> {
+fn set_option<T>(socket: &OwnedFd, level: i32, name: i32, value: &T) -> io::Result<()> {
     let (value, len) = (ptr::from_ref(value).cast(), size_of::<T>() as u32);
     // SAFETY: the pointer and length describe `value`.
-    check(unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_XDP, name, value, len) })
-        .map(drop)
+    check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, value, len) }).map(drop)
 }
 
 fn ring_offsets(socket: &OwnedFd) -> io::Result<libc::xdp_mmap_offsets> {

@@ -70,7 +70,13 @@ impl Lifetime {
     /// Whether it is in its last tenth, when a hit fetches the data again. Short ones never are.
     #[inline]
     pub(crate) fn is_ending(self, now: Now) -> bool {
-        self.seconds >= 10 && self.remaining_ms(now) <= i64::from(self.seconds) * 100
+        self.seconds >= 10 && self.fresh_ms(now) <= 0
+    }
+
+    /// The time until it is ending, or has ended.
+    #[inline]
+    pub(crate) fn fresh_ms(self, now: Now) -> i64 {
+        self.remaining_ms(now) - if self.seconds >= 10 { i64::from(self.seconds) * 100 } else { 0 }
     }
 
     pub(crate) fn at_most(self, seconds: u32) -> Self {

@@ -31,7 +31,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 pub use config::{Config, Signalling, Trust};
 use hickory_proto::rr::Name;
-pub use listen::{ListenError, Listeners};
+pub use listen::{Bypass, ListenError, Listeners};
 use parking_lot::Mutex;
 use rootsentry_datapath::{Counters, SharedCounters};
 use rootsentry_sentinel::signal::{Report, Tally};
@@ -83,6 +83,11 @@ impl Resolver {
         self.replace_view(self.view.load().updated(config, trust));
     }
 
+    /// Has every answer rebuilt from the records, which checks it against the clocks again.
+    pub fn forget_answers(&self) {
+        self.replace_view(self.view.load().without_answers());
+    }
+
     /// Forgets all that is cached at and below `name`.
     pub fn flush(&self, name: &Name) {
         if name.is_root() {
@@ -91,7 +96,7 @@ impl Resolver {
         } else {
             self.view.load().caches.flush(name);
             // Any answer may lead to the name through an alias. They are rebuilt from the records.
-            self.replace_view(self.view.load().without_answers());
+            self.forget_answers();
         }
     }
 
@@ -102,6 +107,11 @@ impl Resolver {
             // Freed here, so that no thread with clients to serve is left to do it.
             self.runtime.spawn_blocking(move || old.caches.flush(&Name::root()));
         }
+    }
+
+    /// Changes whenever cached answers stop counting.
+    pub fn generation(&self) -> u32 {
+        self.view.load().generation
     }
 
     pub fn counters(&self) -> Counters {

@@ -168,7 +168,8 @@ fn status(status: &Status) -> String {
     for interface in &status.interfaces {
         let hook = interface.tc_hook.map_or(String::new(), |hook| format!(" and {}", word(hook)));
         let (name, mode, queues) = (&interface.name, word(interface.datapath), interface.queues);
-        facts.push(("interface", format!("{name}: {mode}{hook}, queues: {queues}")));
+        let cache = if interface.kernel_cache { ", in-kernel cache" } else { "" };
+        facts.push(("interface", format!("{name}: {mode}{hook}, queues: {queues}{cache}")));
     }
     if !status.listen.is_empty() {
         facts.push(("listening on", list(&status.listen)));

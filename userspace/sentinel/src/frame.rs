@@ -1,6 +1,6 @@
 //! Ethernet, 802.1Q, IP and UDP headers: finding a datagram, and setting its lengths and checksums.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 
 use crate::Reason;
@@ -9,6 +9,7 @@ use crate::message::be16;
 
 const PROTOCOL_UDP: u8 = 17;
 const PROTOCOL_FRAGMENT: u8 = 44;
+const HOP_LIMIT: u8 = 64;
 const IPV6_HEADER_LEN: usize = 40;
 const UDP_HEADER_LEN: usize = 8;
 
@@ -60,22 +61,35 @@ impl Datagram {
         self.udp + UDP_HEADER_LEN..self.end
     }
 
+    /// The source and the destination.
     #[inline]
-    pub fn source(self, frame: &[u8]) -> IpAddr {
+    pub fn ends(self, frame: &[u8]) -> [SocketAddr; 2] {
         let addresses = &frame[self.addresses()];
-        match addresses.first_chunk::<16>() {
-            Some(ipv6) => IpAddr::from(*ipv6),
-            None => IpAddr::from([addresses[0], addresses[1], addresses[2], addresses[3]]),
-        }
+        [0, 1].map(|end| {
+            let address = match self.ipv6 {
+                true => IpAddr::from(addresses.as_chunks::<16>().0[end]),
+                false => IpAddr::from(addresses.as_chunks::<4>().0[end]),
+            };
+            SocketAddr::new(address, u16::from_be_bytes(frame[self.udp..].as_chunks().0[end]))
+        })
     }
 
-    /// Exchanges source and destination in all three headers.
+    /// Makes a query's headers those of its reply, but for what [`Self::finish`] sets.
     #[inline]
     pub fn turn_around(self, frame: &mut [u8]) {
         for pair in [0..12, self.addresses(), self.udp..self.udp + 4] {
             let half = pair.len() / 2;
             let (first, second) = frame[pair].split_at_mut(half);
             first.swap_with_slice(second);
+        }
+        if self.ipv6 {
+            frame[self.ip..self.ip + 4].copy_from_slice(&[0x60, 0, 0, 0]);
+            frame[self.ip + 7] = HOP_LIMIT;
+        } else {
+            // With DF clear a router may fragment it, for which the query's own ID is as good as any.
+            let id = be16(frame, self.payload().start).unwrap_or(0).to_be_bytes();
+            frame[self.ip + 1] = 0;
+            frame[self.ip + 4..self.ip + 9].copy_from_slice(&[id[0], id[1], 0, 0, HOP_LIMIT]);
         }
     }
 

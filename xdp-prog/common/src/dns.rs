@@ -10,6 +10,9 @@ pub const OPT_LEN: usize = 1 + RECORD_FIXED_LEN;
 /// The two high bits of a label's first byte mark a compression pointer.
 pub const POINTER: u8 = 0xc0;
 
+/// Small enough not to be fragmented on any usual path (DNS Flag Day 2020).
+pub const EDNS_SIZE: u16 = 1232;
+
 pub const TYPE_A: u16 = 1;
 pub const TYPE_SIG: u16 = 24;
 pub const TYPE_AAAA: u16 = 28;
@@ -43,6 +46,14 @@ pub const fn signs_message(record_type: u16) -> bool {
 #[inline(always)]
 pub const fn servfail_flags(flags: u16) -> u16 {
     flags & (RD | RA | CD) | QR | SERVFAIL
+}
+
+/// The header flags of the hosted resolver's reply. AD goes only to a client that set AD or DO
+/// (RFC 6840 §5.8).
+#[inline(always)]
+pub const fn reply_flags(query_flags: u16, dnssec_ok: bool, rcode: u8, secure: bool) -> u16 {
+    let shows_ad = secure && (query_flags & AD != 0 || dnssec_ok);
+    query_flags & (RD | CD) | QR | RA | rcode as u16 | if shows_ad { AD } else { 0 }
 }
 
 /// Reduces a sum of words to their 16-bit one's-complement sum (RFC 1071).

@@ -4,6 +4,7 @@
 #![cfg_attr(not(test), no_std)]
 
 pub mod dns;
+pub mod hot;
 mod label;
 pub mod maps;
 mod reason;

@@ -7,6 +7,7 @@ use crate::{Dialects, TagSet};
 
 pub const MAX_QUEUES: usize = 256;
 pub const MAX_ADDRESSES: usize = 4096;
+pub const MAX_NETWORKS: usize = 65_536;
 /// The size of one AF_XDP buffer.
 pub const CHUNK_LEN: usize = 2048;
 /// The longest frame that fits a buffer after the kernel's 256 bytes of headroom.
@@ -30,6 +31,13 @@ impl Word {
     #[inline]
     pub fn set(&self, value: u64) {
         self.0.store(value, core::sync::atomic::Ordering::Release);
+    }
+
+    /// Sets the word if it still holds `old`, and returns whether it did.
+    #[inline]
+    pub fn replace(&self, old: u64, new: u64) -> bool {
+        use core::sync::atomic::Ordering::{AcqRel, Relaxed};
+        self.0.compare_exchange(old, new, AcqRel, Relaxed).is_ok()
     }
 }
 
@@ -55,8 +63,8 @@ pub struct Shared {
     /// The monotonic time in nanoseconds at which the programs stop trusting the daemon.
     pub heartbeat_until: Word,
     pub dialects: Word,
-    /// Zero during shutdown, so that no query is marked whose response nobody would unmark.
-    pub marking: Word,
+    /// Zero during shutdown, so that no query is marked or steered that nobody would see to.
+    pub accepting: Word,
     /// The end of the private veth that faces the host. Workers' frames come back through it.
     pub host_end: Word,
     /// The end that the workers listen on. Frames that found the ring full come back through it.
@@ -65,6 +73,14 @@ pub struct Shared {
     pub interface: Word,
     /// Non-zero if responses are rewritten in the kernel rather than by a worker.
     pub rewrite_in_kernel: Word,
+    /// Routes that were learnt count only while this stays as it was then.
+    pub route_generation: Word,
+    /// Likewise for the in-kernel cache's entries.
+    pub cache_generation: Word,
+    /// One less than the in-kernel cache's slots, or zero while it is not to be used.
+    pub cache_mask: Word,
+    /// Non-zero on a veth, where a checksum that the sender left to hardware is never finished.
+    pub checksums_may_be_offloaded: Word,
     /// The mirror of the anchor set's [`TagSet`].
     pub trusted: [Word; TagSet::WORDS],
     pub credits: [Credit; MAX_QUEUES],

@@ -62,6 +62,10 @@ named_enum! {
         RingFull = "ring_full",
         /// Beyond what the kernel program can rewrite.
         TooLarge = "too_large",
+        /// Left to the socket, because no reply to this client has lately been seen to leave this way.
+        NewRoute = "new_route",
+        /// Left to the socket, because its checksum is wrong or its headers are unusual.
+        Unusual = "unusual",
         /// Answered from a finished answer.
         CacheHit = "cache_hit",
         /// Answered from cached records and proofs.

@@ -11,8 +11,8 @@ use crate::clock::{Lifetime, Now};
 
 /// Entries that share a hash compete for this many slots.
 const WAYS: usize = 6;
-/// The table is sized for entries of this weight, which few are below.
-const SMALL_ENTRY: usize = 192;
+/// The table has a slot for this many bytes: half of the smallest entry, so that few buckets fill.
+const BYTES_A_SLOT: usize = 96;
 
 /// A reply without the parts that depend on who asks: ID, flags, letter case, TTLs and OPT.
 pub(crate) struct Packed {
@@ -109,7 +109,7 @@ impl Hit {
 
 impl AnswerCache {
     pub(crate) fn new(limit: usize) -> Self {
-        let count = (limit / SMALL_ENTRY / WAYS).max(1);
+        let count = (limit / BYTES_A_SLOT / WAYS).max(1);
         Self {
             buckets: (0..count).map(|_| Bucket::default()).collect(),
             hasher: foldhash::quality::RandomState::default(),

@@ -6,17 +6,18 @@ mod write;
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::Guard;
 use hickory_proto::op::ResponseCode;
-use rootsentry_datapath::Counters;
+use rootsentry_datapath::{Counters, HotAnswer, HotCache, monotonic_now};
 use rootsentry_sentinel::{Dialects, Reason, Response, Stage, Verdict, dns, signal};
 
 use self::request::{Key, Rejection, Request};
 use self::write::Writer;
 use crate::Resolver;
 use crate::budget::DEADLINE;
-use crate::cache::answers::Packed;
+use crate::cache::answers::{Packed, Parts};
 use crate::clock::Now;
 use crate::failure::{Code, Failure};
 use crate::lookup::{Mode, Task};
@@ -46,6 +47,7 @@ pub(crate) struct Session<'a> {
     resolver: &'a Arc<Resolver>,
     view: Guard<Arc<View>>,
     now: Now,
+    kernel_now: Duration,
     stage: Stage,
     counts: Counters,
 }
@@ -56,6 +58,7 @@ impl<'a> Session<'a> {
             resolver,
             view: resolver.view.load(),
             now: Now::read(),
+            kernel_now: monotonic_now(),
             stage,
             counts: Counters::default(),
         }
@@ -73,6 +76,7 @@ impl<'a> Session<'a> {
         client: IpAddr,
         channel: Channel,
         out: &mut [u8],
+        hot: Option<&HotCache>,
     ) -> Disposition {
         let request = match Request::parse(query, self.view.config.allows(client)) {
             Ok(request) => request,
@@ -87,6 +91,9 @@ impl<'a> Session<'a> {
         {
             if packed.claim_refresh(self.now) {
                 resolver.refresh(key);
+            }
+            if let Some(hot) = hot {
+                self.offer(hot, &request, packed);
             }
             self.count(Reason::CacheHit);
             return Disposition::Reply(self.reply(&request, packed, channel, out));
@@ -104,6 +111,30 @@ impl<'a> Session<'a> {
             return self.reject(query, &rejection, out);
         }
         Disposition::Miss
+    }
+
+    /// The kernel gets no answer that needs an explanation, nor one whose query must be counted.
+    #[inline]
+    fn offer(&self, hot: &HotCache, request: &Request<'_>, packed: &Packed) {
+        let Parts { records, ttl_offsets, error_option, .. } = packed.parts();
+        if !error_option.is_empty() || signal::may_carry(request.question.qtype) {
+            return;
+        }
+        let duration = |milliseconds: i64| Duration::from_millis(milliseconds.max(0) as u64);
+        let answer = HotAnswer {
+            question: request.question,
+            dnssec_ok: request.edns.map(|edns| edns.dnssec_ok),
+            records,
+            opt: write::opt(request, 0, 0),
+            ttl_offsets,
+            counts: packed.counts,
+            rcode: packed.rcode,
+            secure: packed.secure,
+            generation: packed.generation,
+            remaining: duration(packed.lifetime.remaining_ms(self.now)),
+            fresh_for: duration(packed.lifetime.fresh_ms(self.now)),
+        };
+        hot.offer(&answer, self.kernel_now);
     }
 
     /// Builds an answer from cached records and proofs, if that needs no server.

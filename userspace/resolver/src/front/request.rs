@@ -2,7 +2,7 @@
 
 use hickory_proto::op::ResponseCode;
 use rootsentry_sentinel::dns::{
-    AD, CD, CLASS_IN, DO, HEADER_LEN, MAX_NAME_LEN, OPCODE, OPT_LEN, QR, RA, RD,
+    CD, CLASS_IN, DO, HEADER_LEN, MAX_NAME_LEN, OPCODE, OPT_LEN, QR, reply_flags,
 };
 use rootsentry_sentinel::message::{Question as WireQuestion, be16, find_opt, options};
 
@@ -109,15 +109,9 @@ impl<'a> Request<'a> {
         self.edns.is_some_and(|edns| edns.dnssec_ok)
     }
 
-    /// RFC 6840 §5.8: AD goes only to a client that set AD or DO.
     #[inline]
     pub(super) fn reply_flags(&self, packed: &Packed) -> u16 {
-        let shows_ad = packed.secure && (self.question.flags & AD != 0 || self.dnssec_ok());
-        self.question.flags & (RD | CD)
-            | QR
-            | RA
-            | u16::from(packed.rcode)
-            | if shows_ad { AD } else { 0 }
+        reply_flags(self.question.flags, self.dnssec_ok(), packed.rcode, packed.secure)
     }
 
     #[inline]

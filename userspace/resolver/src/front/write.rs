@@ -1,13 +1,14 @@
 //! Writes replies into a caller's buffer.
 
-use rootsentry_sentinel::dns::{CD, DO, HEADER_LEN, OPCODE, OPT_LEN, QR, RA, RD, TC, TYPE_OPT};
+use rootsentry_sentinel::dns::{
+    CD, DO, EDNS_SIZE, HEADER_LEN, OPCODE, OPT_LEN, QR, RA, RD, TC, TYPE_OPT,
+};
 use rootsentry_sentinel::message::be16;
 
 use super::Channel;
 use super::request::{Rejection, Request};
 use crate::cache::answers::Packed;
 use crate::failure::Code;
-use crate::upstream::EDNS_SIZE;
 
 const OPTION_EXTENDED_ERROR: u16 = 15;
 const MAX_ERROR_TEXT: usize = 160;
@@ -19,6 +20,16 @@ pub(super) fn error_option(code: Code, text: &str) -> Vec<u8> {
     let text = &text.as_bytes()[..text.floor_char_boundary(MAX_ERROR_TEXT)];
     let header = [OPTION_EXTENDED_ERROR, 2 + text.len() as u16, code as u16].map(u16::to_be_bytes);
     [header.as_flattened(), text].concat()
+}
+
+/// The OPT record of the reply to `request`, up to its options.
+#[inline]
+pub(super) fn opt(request: &Request<'_>, rcode_high: u8, options_len: usize) -> [u8; OPT_LEN] {
+    let flags = if request.dnssec_ok() { DO } else { 0 };
+    let words = [TYPE_OPT, EDNS_SIZE, u16::from(rcode_high) << 8, flags, options_len as u16];
+    let mut record = [0; OPT_LEN];
+    record[1..].copy_from_slice(words.map(u16::to_be_bytes).as_flattened());
+    record
 }
 
 /// The most that a reply with `packed` can take.
@@ -54,11 +65,7 @@ impl<'a> Writer<'a> {
     #[inline]
     fn finish(mut self, request: &Request<'_>, rcode_high: u8, options: &[u8]) -> usize {
         if request.edns.is_some() {
-            let flags = if request.dnssec_ok() { DO } else { 0 };
-            let words =
-                [TYPE_OPT, EDNS_SIZE, u16::from(rcode_high) << 8, flags, options.len() as u16];
-            self.put(&[0]);
-            self.put(words.map(u16::to_be_bytes).as_flattened());
+            self.put(&opt(request, rcode_high, options.len()));
             self.put(options);
         }
         self.len

@@ -1,5 +1,6 @@
 //! The UDP and TCP sockets that clients reach.
 
+mod bypass;
 mod tcp;
 mod udp;
 
@@ -11,6 +12,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, UdpSocket};
 use tokio::task::JoinSet;
 
+pub use self::bypass::Bypass;
 use crate::Resolver;
 
 #[derive(Debug, thiserror::Error)]
@@ -37,6 +39,8 @@ impl ListenError {
 /// The sockets of one address, served until this is dropped.
 pub struct Listeners {
     _tasks: JoinSet<()>,
+    address: SocketAddr,
+    sockets: Vec<Arc<UdpSocket>>,
 }
 
 impl Listeners {
@@ -50,7 +54,7 @@ impl Listeners {
     ) -> Result<Self, ListenError> {
         let _runtime = resolver.runtime.enter();
         let open = || {
-            let mut tasks = JoinSet::new();
+            let (mut tasks, mut sockets) = (JoinSet::new(), Vec::new());
             // TCP comes first and is not shared, so a second daemon fails here, before it could
             // take half of our UDP.
             let stream = socket(address, Type::STREAM)?;
@@ -69,11 +73,16 @@ impl Listeners {
                 rootsentry_datapath::udp::prepare(&datagrams, address.is_ipv6())?;
                 datagrams.bind(&address.into())?;
                 let datagrams = Arc::new(UdpSocket::from_std(datagrams.into())?);
+                sockets.push(Arc::clone(&datagrams));
                 tasks.spawn(udp::serve(Arc::clone(resolver), datagrams, Arc::clone(&filtered)));
             }
-            Ok(Self { _tasks: tasks })
+            Ok(Self { _tasks: tasks, address, sockets })
         };
         open().map_err(|cause| ListenError { address, cause })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
     }
 }
 

@@ -132,7 +132,7 @@ fn answer(
     waiting: &mut JoinSet<Option<Vec<u8>>>,
 ) -> Option<()> {
     SCRATCH.with_borrow_mut(|out| {
-        match Session::new(resolver, Stage::Tcp).answer(query, client, Channel::Tcp, out) {
+        match Session::new(resolver, Stage::Tcp).answer(query, client, Channel::Tcp, out, None) {
             Disposition::Reply(len) => frame(&out[..len], replies),
             Disposition::Miss => {
                 let (resolver, query) = (Arc::clone(resolver), query.to_vec());

@@ -20,7 +20,7 @@ pub(super) async fn serve(resolver: Arc<Resolver>, socket: Arc<UdpSocket>, filte
                 // A query from this host names the interface too, though it never crossed it.
                 let crossed = filtered.contains(&peer.interface) && peer.remote.ip() != peer.local;
                 let channel = if crossed { Channel::FilteredUdp } else { Channel::Udp };
-                match session.answer(query, peer.remote.ip(), channel, out) {
+                match session.answer(query, peer.remote.ip(), channel, out, None) {
                     Disposition::Reply(len) => return Some(len),
                     Disposition::Miss => {
                         resolver.reply_later(query, *peer, &socket, channel, Stage::Socket)

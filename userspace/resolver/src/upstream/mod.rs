@@ -16,9 +16,6 @@ use self::transport::Silence;
 use crate::merge::Merger;
 use crate::step::Question;
 
-/// Small enough not to be fragmented on any usual path (DNS Flag Day 2020).
-pub(crate) const EDNS_SIZE: u16 = 1232;
-
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Query {
     pub(crate) server: SocketAddr,

@@ -7,13 +7,13 @@ use std::time::Duration;
 use hickory_proto::op::{Edns, Message, MessageType, OpCode};
 use hickory_proto::rr::rdata::opt::EdnsOption;
 use ring::rand::{SystemRandom, generate};
-use rootsentry_sentinel::signal;
+use rootsentry_sentinel::{dns::EDNS_SIZE, signal};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
 
+use super::Query;
 use super::reply::Reply;
-use super::{EDNS_SIZE, Query};
 
 const TCP_PATIENCE: Duration = Duration::from_secs(4);
 

@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use rootsentry_resolver::{Config, Listeners, Resolver, Trust};
+use rootsentry_resolver::{Bypass, Config, Listeners, Resolver, Trust};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::settings::{Role, Settings};
 
 pub(super) struct Hosted {
     pub(super) resolver: Arc<Resolver>,
+    pub(super) bypass: Arc<Bypass>,
     listeners: Vec<Listeners>,
     runtime: Option<Runtime>,
 }
@@ -31,12 +32,20 @@ impl Hosted {
         let runtime = builder.worker_threads(workers).thread_name("resolver").enable_all().build();
         let runtime = runtime.context("cannot start the resolver's threads; lower --workers")?;
         let resolver = Resolver::new(config, trust, runtime.handle().clone());
-        let mut hosted = Self { resolver, listeners: Vec::new(), runtime: Some(runtime) };
+        let mut hosted = Self {
+            bypass: Bypass::new(&resolver),
+            resolver,
+            listeners: Vec::new(),
+            runtime: Some(runtime),
+        };
         for listen in &settings.listen {
             let is_filtered = role == Role::Filter && listen.0.port() == settings.port();
             let filtered = if is_filtered { &*settings.interface } else { &[] };
             hosted.listeners.push(Listeners::open(&hosted.resolver, listen.0, workers, filtered)?);
         }
+        hosted.bypass.reply_through(
+            hosted.listeners.iter().filter(|each| each.address().port() == settings.port()),
+        );
         Ok(hosted)
     }
 }

@@ -1,6 +1,7 @@
 //! The daemon: wires the anchors, the resolver, the data path and the control socket together.
 
 pub(crate) mod background;
+mod clock;
 mod commands;
 mod export;
 mod files;
@@ -18,7 +19,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use rootsentry_anchors::{AnchorSet, LiveAnchors};
-use rootsentry_datapath::Datapath;
+use rootsentry_datapath::{Datapath, Duty, Policy};
 use rootsentry_resolver::Resolver;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -67,6 +68,14 @@ impl State {
             anchors,
             insecure: insecure.map(|anchor| anchor.domain.0).collect(),
         }
+    }
+
+    fn policy(&self, generation: u32) -> Policy {
+        let steered =
+            self.settings.listen.iter().filter(|listen| listen.0.port() == self.settings.port());
+        let (allow, listen) =
+            (self.resolver_config.allow.clone(), steered.map(|listen| listen.0.ip()).collect());
+        Policy { dialects: self.settings.dialects(), generation, allow, listen }
     }
 
     /// Takes in what has changed by itself, and returns whether anything has.
@@ -138,7 +147,7 @@ impl Daemon {
                 )
             });
         let metrics = settings.metrics.map(metrics::bind).transpose()?;
-        let datapath = attach(role, settings, &anchors)?;
+        let datapath = attach(role, &state, hosted.as_ref(), &anchors)?;
 
         if hosted.is_some() {
             tracing::info!("resolving on {}", list(&settings.listen));
@@ -209,19 +218,28 @@ impl Daemon {
         self.anchors.store(Arc::clone(&set));
         self.fetcher.update(state.resolver_config.clone(), state.resolver_trust(set));
         if let Some(datapath) = &self.datapath {
-            datapath.publish(state.settings.dialects());
+            datapath.publish(state.policy(self.fetcher.generation()));
         }
         state.update_warnings();
         result
     }
 }
 
-fn attach(role: Role, settings: &Settings, anchors: &LiveAnchors) -> Result<Option<Datapath>> {
+fn attach(
+    role: Role,
+    state: &State,
+    hosted: Option<&Hosted>,
+    anchors: &LiveAnchors,
+) -> Result<Option<Datapath>> {
+    let settings = &state.settings;
     if settings.interface.is_empty() || settings.datapath == Some(PathChoice::Socket) {
         return Ok(None);
     }
     let may_do_without = role == Role::Serve && settings.datapath != Some(PathChoice::Xdp);
-    match Datapath::start(&settings.datapath_config(), Arc::clone(anchors), settings.dialects()) {
+    let duty = hosted
+        .filter(|_| role == Role::Serve)
+        .map_or(Duty::Filter, |hosted| Duty::Serve(hosted.bypass.clone()));
+    match Datapath::start(settings.datapath_config(), duty, Arc::clone(anchors), state.policy(0)) {
         Err(error)
             if may_do_without && !matches!(error, rootsentry_datapath::Error::NoInterface(_)) =>
         {

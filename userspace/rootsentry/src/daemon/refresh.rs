@@ -1,40 +1,22 @@
 //! Feeds the RFC 5011 tracker: fetches each anchored zone's keys when they are due.
 
 use std::collections::HashMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use futures_util::{StreamExt, stream};
 use hickory_proto::rr::Name;
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 use rootsentry_anchors::schedule::Schedule;
 use rootsentry_anchors::tracker::Sighting;
 
+use super::clock::Mark;
 use super::trust::{Trust, now};
 use super::{Daemon, State};
 use crate::control::Tracking;
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 const CONCURRENT_ZONES: usize = 16;
-/// Less than this is drift, or a leap second.
-const SMALLEST_STEP: SignedDuration = SignedDuration::from_secs(10);
-
-/// Both clocks at one moment, against which a later step of the wall clock shows.
-#[derive(Clone, Copy)]
-struct Mark(Instant, Timestamp);
-
-impl Default for Mark {
-    fn default() -> Self {
-        Self(Instant::now(), Timestamp::now())
-    }
-}
-
-impl Mark {
-    fn step_since(self) -> Option<SignedDuration> {
-        let step = Timestamp::now().duration_since(self.1 + self.0.elapsed());
-        (step.abs() >= SMALLEST_STEP).then_some(step)
-    }
-}
 
 #[derive(Default)]
 pub(super) struct Refreshes {

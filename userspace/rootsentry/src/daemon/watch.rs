@@ -9,6 +9,7 @@ use inotify::{EventOwned, EventStream, Inotify, WatchMask};
 use tokio::time::timeout;
 
 use super::Daemon;
+use super::clock::Mark;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 
@@ -17,6 +18,7 @@ type Events = EventStream<[u8; 1024]>;
 pub(super) async fn anchor_files(daemon: &Daemon) {
     let mut events = Inotify::init().and_then(|inotify| inotify.into_event_stream([0; 1024])).ok();
     let mut event: Option<EventOwned> = None;
+    let mut clocks = Mark::default();
     loop {
         // Watching a directory again gives the same descriptor, so this is also the lookup.
         let watch = |path: &Path| {
@@ -32,6 +34,10 @@ pub(super) async fn anchor_files(daemon: &Daemon) {
         };
         if daemon.state().follow(is_finished) {
             daemon.change(|_| ());
+        }
+        // The in-kernel cache knows only the monotonic clock.
+        if std::mem::take(&mut clocks).step_since().is_some() {
+            daemon.change(|_| daemon.fetcher.forget_answers());
         }
         event = timeout(LOOK_EVERY, next(events.as_mut())).await.ok();
     }

@@ -43,7 +43,7 @@ impl Namespaces {
         let server = Namespace::create()?;
         Namespace::connect(INTERFACE, [(&client, CLIENT), (&server, SERVER)])
             .context("cannot make a veth")?;
-        Programs::load(53, false)?;
+        Programs::load(53, None, false)?;
         Ok(Self { client, server })
     }
 }

@@ -112,6 +112,18 @@ pub(crate) struct Settings {
     #[arg(long, value_name = "PATH", help_heading = "Data path")]
     pub(crate) datapath: Option<PathChoice>,
 
+    /// The answers that `serve` keeps in the kernel, at 512 bytes each [default: 65536]
+    #[arg(long, value_name = "N", help_heading = "Data path")]
+    pub(crate) kernel_cache_entries: Option<u32>,
+
+    /// Answer nothing from within the kernel
+    #[arg(long, help_heading = "Data path")]
+    pub(crate) no_kernel_cache: bool,
+
+    /// Let workers poll the driver while there is traffic, at the cost of their CPUs
+    #[arg(long, help_heading = "Data path")]
+    pub(crate) busy_poll: bool,
+
     /// An address to answer on; repeat for several [default for `serve`: loopback, port 53]
     #[arg(long, value_name = "ADDR:PORT", help_heading = "Resolver")]
     #[serde(deserialize_with = "one_or_many")]
@@ -209,6 +221,10 @@ impl Settings {
             "--export and --on-change go together: one writes the validator's file, the other makes it load that"
         );
         ensure!(settings.signal_percent <= Some(100), "--signal-percent is from 0 to 100");
+        ensure!(
+            settings.kernel_cache_entries <= Some(1 << 22),
+            "--kernel-cache-entries is 4194304 at most"
+        );
         if role == Role::Serve && settings.listen.is_empty() {
             let loopbacks = [(Ipv4Addr::LOCALHOST, 53).into(), (Ipv6Addr::LOCALHOST, 53).into()];
             let exists =
@@ -267,10 +283,8 @@ impl Settings {
 
     /// The port that the data path watches.
     pub(crate) fn port(&self) -> u16 {
-        self.port
-            .map(NonZeroU16::get)
-            .or(self.listen.first().map(|listen| listen.0.port()))
-            .unwrap_or(53)
+        let outward = self.listen.iter().min_by_key(|listen| listen.0.ip().is_loopback());
+        self.port.map(NonZeroU16::get).or(outward.map(|listen| listen.0.port())).unwrap_or(53)
     }
 
     /// Reads the root hints, if there are any to read.
@@ -304,6 +318,12 @@ impl Settings {
                 Some(TcChoice::Tcx) => Some(TcHook::Tcx),
                 Some(TcChoice::Clsact) => Some(TcHook::Clsact),
             },
+            kernel_cache: if self.no_kernel_cache {
+                0
+            } else {
+                self.kernel_cache_entries.unwrap_or(65_536)
+            },
+            busy_poll: self.busy_poll,
             debug: self.log_level == Some(logging::Level::Debug),
         }
     }

@@ -97,7 +97,7 @@ fn must_fail(
         return Err(Malformed);
     }
     let response = Response { label, flags, qtype: question.qtype, secure: flags & AD != 0 };
-    match shared.dialects().verdict(&response, shared.trusts(label.key_tag)) {
+    match shared.dialects().verdict(&response, maps::trusts(shared, label)) {
         Verdict::ServFail => Ok(question),
         verdict => Err(Reason::of_verdict(label, verdict)),
     }

@@ -3,10 +3,10 @@
 
 use aya_ebpf::programs::XdpContext;
 use aya_log_ebpf::debug;
-use rootsentry_common::dns::{self, AD, DO, OPT_LEN, QR, TYPE_OPT};
+use rootsentry_common::dns::{self, AD};
 use rootsentry_common::{Label, Reason, Reason::Malformed};
 use rootsentry_ebpf::datagram::{Datagram, End, updated};
-use rootsentry_ebpf::message::{Header, Question, sentinel_label};
+use rootsentry_ebpf::message::{Query, sentinel_label};
 use rootsentry_ebpf::packet::Packet;
 
 use crate::maps::{self, PORT};
@@ -42,43 +42,18 @@ fn needs_ad(packet: Packet, datagram: Datagram, label: Label) -> Result<(), Reas
     if datagram.fragment {
         return Err(Reason::Fragment);
     }
-    let question = Question::read(packet, datagram.payload()).ok_or(Malformed)?;
-    let header = Header::read(packet, datagram.payload()).ok_or(Malformed)?;
-    let end = datagram.end(packet).filter(|&end| packet.holds(end)).ok_or(Malformed)?;
-    if header.flags() & QR != 0 || header.questions() != 1 || header.leading_records() != 0 {
-        return Err(Malformed);
-    }
-    let edns_flags = edns_flags(packet, header.additionals(), question.end, end)?;
-    if header.flags() & AD != 0 || edns_flags & DO != 0 {
+    let query = Query::read(packet, datagram)?;
+    if query.flags & AD != 0 || query.dnssec_ok {
         return Err(Reason::AdRequested);
     }
     let shared = maps::shared().ok_or(Reason::FailOpen)?;
-    if !shared.dialects().apply_to(label.spelling, header.flags(), question.qtype) {
+    if !shared.dialects().apply_to(label.spelling, query.flags, query.question.qtype) {
         return Err(Reason::NotApplicable);
     }
-    if shared.marking.get() == 0 || !maps::heartbeat_is_fresh(shared) {
+    if shared.accepting.get() == 0 || !maps::heartbeat_is_fresh(shared) {
         return Err(Reason::FailOpen);
     }
     Ok(())
-}
-
-/// The flags of the OPT record between `start` and `end`, or zero if there is none.
-#[inline(always)]
-fn edns_flags(packet: Packet, records: usize, start: usize, end: usize) -> Result<u16, Reason> {
-    if records == 0 {
-        return if start == end { Ok(0) } else { Err(Malformed) };
-    }
-    let owner: u8 = packet.read(start).ok_or(Malformed)?;
-    let [record_type, _size, _version, flags, len]: [u16; 5] =
-        packet.read(start + 1).ok_or(Malformed)?;
-    // In a query, an additional record that is not OPT can only be a signature.
-    if records > 1 || owner != 0 || u16::from_be(record_type) != TYPE_OPT {
-        return Err(Reason::Signed);
-    }
-    if start + OPT_LEN + usize::from(u16::from_be(len)) != end {
-        return Err(Malformed);
-    }
-    Ok(u16::from_be(flags))
 }
 
 #[inline(always)]

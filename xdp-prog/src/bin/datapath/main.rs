@@ -4,10 +4,13 @@
 #![no_main]
 
 mod egress;
+mod hot;
 mod ingress;
 mod maps;
 mod marks;
 mod rewrite;
+mod routes;
+mod steer;
 
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::macros::{classifier, xdp};
@@ -41,4 +44,20 @@ pub fn rootsentry_xsk(ctx: XdpContext) -> u32 {
 #[classifier]
 pub fn rootsentry_back(_: TcContext) -> i32 {
     maps::shared().map_or(egress::CONTINUE, |shared| egress::transmit_on(shared.interface.get()))
+}
+
+/// On the hosted resolver's interface: answers from the in-kernel cache, or hands to a worker.
+#[xdp]
+pub fn rootsentry_srv(ctx: XdpContext) -> u32 {
+    steer::steer(&ctx).unwrap_or_else(|reason| {
+        maps::count(Stage::Ingress, reason);
+        XDP_PASS
+    })
+}
+
+/// On the same: learns from the socket's replies which clients the fast paths may answer.
+#[classifier]
+pub fn rootsentry_lrn(ctx: TcContext) -> i32 {
+    routes::learn(&ctx);
+    egress::CONTINUE
 }

@@ -6,9 +6,9 @@ use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray, XskMap};
 use rootsentry_common::maps::{MAX_ADDRESSES, MAX_QUEUES, Shared};
-use rootsentry_common::{Reason, Stage};
+use rootsentry_common::{Label, Reason, Stage};
 use rootsentry_ebpf::datagram::Address;
-use rootsentry_ebpf::packet::opaque;
+use rootsentry_ebpf::packet::{opaque, widen};
 
 /// Fixed at load time, so the verifier makes it a constant.
 #[unsafe(no_mangle)]
@@ -35,10 +35,21 @@ pub fn shared() -> Option<&'static Shared> {
 
 #[inline(always)]
 pub fn count(stage: Stage, reason: Reason) {
-    if let Some(counter) = COUNTERS.get_ptr_mut(reason.index(stage) as u32) {
+    count_at(reason.index(stage));
+}
+
+#[inline(always)]
+pub fn count_at(index: usize) {
+    if let Some(counter) = COUNTERS.get_ptr_mut(index as u32) {
         // SAFETY: the slot belongs to this CPU, and these programs do not interrupt each other.
         unsafe { *counter += 1 };
     }
+}
+
+/// Older verifiers lose a number's bounds when it is spilled to the stack, so they are set anew.
+#[inline(always)]
+pub fn trusts(shared: &Shared, label: Label) -> bool {
+    shared.trusts(widen(label.key_tag.into(), 0xffff) as u16)
 }
 
 #[inline(always)]
@@ -57,7 +68,12 @@ pub fn now() -> u64 {
 /// A clsact filter outlives its process, and must do nothing after it.
 #[inline(always)]
 pub fn daemon_exists() -> bool {
-    SOCKETS.get(0).is_some()
+    has_socket(0)
+}
+
+#[inline(always)]
+pub fn has_socket(queue: u32) -> bool {
+    SOCKETS.get(queue).is_some()
 }
 
 #[inline(always)]

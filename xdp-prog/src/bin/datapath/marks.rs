@@ -8,6 +8,7 @@
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, LruHashMap};
 use rootsentry_common::Label;
+use rootsentry_common::hot::mix;
 use rootsentry_common::maps::Word;
 use rootsentry_ebpf::datagram::{Address, Datagram, End};
 use rootsentry_ebpf::packet::Packet;
@@ -21,8 +22,9 @@ const MARK_LIFETIME_NS: u64 = 60_000_000_000;
 #[map]
 static MARKED_UNTIL: Array<Word> = Array::with_max_entries(1 << SLOT_BITS, 0);
 
+/// The daemon sets the size.
 #[map]
-static LEFT_ALONE: LruHashMap<Exchange, u8> = LruHashMap::with_max_entries(32_768, 0);
+static LEFT_ALONE: LruHashMap<Exchange, u8> = LruHashMap::with_max_entries(1, 0);
 
 /// What a query and its response have in common.
 #[repr(C)]
@@ -43,7 +45,6 @@ impl Exchange {
 
     #[inline(always)]
     fn slot(&self) -> Option<&'static Word> {
-        let mix = |hash: u64, word: u64| (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let hash = mix(mix(mix(0, self.client[0]), self.client[1]), self.port_id_and_label);
         MARKED_UNTIL.get((hash >> (64 - SLOT_BITS)) as u32)
     }

@@ -1,0 +1,246 @@
+//! Answers from the in-kernel cache, by turning the query's own frame into the reply.
+
+use aya_ebpf::bindings::BPF_F_MMAPABLE;
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_TX};
+use aya_ebpf::helpers::generated::{bpf_xdp_adjust_head, bpf_xdp_adjust_tail};
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::Array;
+use aya_ebpf::programs::XdpContext;
+use rootsentry_common::dns::{
+    self, CD, CLASS_IN, DO, EDNS_SIZE, HEADER_LEN, OPCODE, OPT_LEN, TYPE_OPT,
+};
+use rootsentry_common::hot::{self, BODY_WORDS, MAX_RECORDS, NAME_WORDS, Slot, Summary};
+use rootsentry_common::maps::Shared;
+use rootsentry_common::{Reason, Response, Stage};
+use rootsentry_ebpf::datagram::Datagram;
+use rootsentry_ebpf::message::{Query, Question, sentinel_label};
+use rootsentry_ebpf::packet::{Packet, opaque, widen};
+
+use crate::maps;
+use crate::steer::MAX_DATAGRAM_LEN;
+
+/// A cookie and a client subnet, say. A query with more goes to a worker.
+const MAX_OPTIONS: usize = 3;
+/// Ethernet with two tags, IPv6, UDP, the DNS header and the longest question that is cached.
+const MAX_HEAD_LEN: usize = 22 + 40 + 8 + HEADER_LEN + NAME_WORDS * 8 + 4;
+const HOP_LIMIT: u8 = 64;
+
+/// The daemon sets the size.
+#[map]
+static HOT: Array<Slot> = Array::with_max_entries(2, BPF_F_MMAPABLE);
+
+/// The action for the reply, or `None` with the packet as it was.
+#[inline(always)]
+pub fn answer(
+    ctx: &XdpContext,
+    datagram: Datagram,
+    query: Query,
+    shared: &Shared,
+    now: u64,
+) -> Option<u32> {
+    let (packet, mask) = (Packet::of_xdp(ctx), shared.cache_mask.get());
+    if mask == 0
+        || query.flags & OPCODE != 0
+        || query.question.class != CLASS_IN
+        || query.edns_version != 0
+    {
+        return None;
+    }
+    check_options(packet, query)?;
+    let (slot, expires) = find(packet, datagram, query, shared, now)?;
+    let summary = Summary::from_word(slot.summary.get());
+    let flags = dns::reply_flags(query.flags, query.dnssec_ok, summary.rcode, summary.secure);
+    let verdict = sentinel_label(packet, datagram.payload()).ok().map(|label| {
+        let response =
+            Response { label, flags, qtype: query.question.qtype, secure: summary.secure };
+        Reason::of_verdict(label, shared.dialects().verdict(&response, maps::trusts(shared, label)))
+    });
+    let fails = matches!(verdict, Some(Reason::IsTaServFail | Reason::NotTaServFail));
+    // From here on the verifier need not tell the verdicts, or the kinds of query, apart.
+    let (verdict, flags) = (
+        widen(verdict.unwrap_or(Reason::Ordinary).index(Stage::Ingress), 0xff),
+        widen(flags.into(), 0xffff) as u16,
+    );
+    let question = Question { end: widen(query.question.end, 0x1ff), ..query.question };
+    let query = Query {
+        question,
+        edns: widen(query.edns.into(), 1) != 0,
+        dnssec_ok: widen(query.dnssec_ok.into(), 1) != 0,
+        ..query
+    };
+    let fails = widen(fails.into(), 1) != 0;
+
+    let body_len = if fails { usize::from(query.edns) * OPT_LEN } else { summary.body_len.into() };
+    let end = widen(query.question.end + body_len, 0x3ff);
+    resize(ctx, query.question.end, end)?;
+    maps::count(Stage::Ingress, Reason::CacheHit);
+    maps::count_at(verdict);
+    let packet = Packet::of_xdp(ctx);
+    let (header, written) = if fails {
+        ([dns::servfail_flags(flags), 0, 0], write_bare(packet, query))
+    } else {
+        (
+            [flags, summary.answers.into(), summary.authorities.into()],
+            write_body(packet, query.question.end, end, slot, now),
+        )
+    };
+    let sent = written.and_then(|()| write_headers(Packet::of_xdp(ctx), datagram, header, end));
+    // Only a CPU that stood still for a whole grace period could have met a slot being rewritten.
+    let is_intact = slot.expires.get() == expires;
+    Some(if sent.is_some() && is_intact { XDP_TX } else { XDP_DROP })
+}
+
+/// Gives the frame `len` bytes and keeps its first `kept`. If that fails, it is as it was.
+#[inline(always)]
+fn resize(ctx: &XdpContext, kept: usize, len: usize) -> Option<()> {
+    let packet = Packet::of_xdp(ctx);
+    let growth = len as i32 - packet.size() as i32;
+    let last: u64 = packet.read(widen(kept - 8, 0x1ff))?;
+    // SAFETY: the helpers check that the frame has room, and `packet` is not used again.
+    unsafe {
+        if bpf_xdp_adjust_tail(ctx.ctx, growth) == 0 {
+            return Some(());
+        }
+        // A veth leaves next to no room behind a frame, but there is always some before it.
+        if growth < 0 || bpf_xdp_adjust_head(ctx.ctx, -growth) != 0 {
+            return None;
+        }
+    }
+    let (packet, shift) = (Packet::of_xdp(ctx), widen(growth as usize, 0x1ff));
+    let limit = widen(kept, 0x1ff);
+    for at in (0..MAX_HEAD_LEN).step_by(8).take_while(|&at| at + 8 <= limit) {
+        packet.write(at, packet.read::<u64>(shift + at)?)?;
+    }
+    // A fresh view lets the verifier forget how far the loop got.
+    Packet::of_xdp(ctx).write(widen(kept - 8, 0x1ff), last)
+}
+
+/// No option changes the reply, but a cut one earns FORMERR.
+#[inline(always)]
+fn check_options(packet: Packet, query: Query) -> Option<()> {
+    let mut at = widen(if query.edns { query.question.end + OPT_LEN } else { query.end }, 0x3ff);
+    for _ in 0..MAX_OPTIONS {
+        if at < query.end {
+            at += 4 + usize::from(packet.read_be16(widen(at, 0x3ff) + 2)?);
+        }
+    }
+    (at == query.end).then_some(())
+}
+
+#[inline(always)]
+fn find(
+    packet: Packet,
+    datagram: Datagram,
+    query: Query,
+    shared: &Shared,
+    now: u64,
+) -> Option<(&'static Slot, u64)> {
+    let start = datagram.payload() + HEADER_LEN;
+    let len = widen(query.question.end - 4 - start, 0xff);
+    if len > NAME_WORDS * 8 {
+        return None;
+    }
+    let shape =
+        hot::shape(len, query.question.qtype, query.edns, query.dnssec_ok, query.flags & CD != 0);
+    // The last word is read backwards from the name's end, since the packet may end soon after it.
+    let last = packet.read::<u64>(start + len - 8)? >> (len.wrapping_neg() % 8 * 8);
+    // A plain zero would be written by a call to memset, a byte at a time.
+    let (mut name, mut hash) = ([opaque(0) as u64; NAME_WORDS], shape);
+    for (index, word) in name.iter_mut().enumerate() {
+        let is_last = opaque(len) <= (index + 1) * 8;
+        *word = hot::to_lowercase(if is_last { last } else { packet.read(start + index * 8)? });
+        hash = hot::mix(hash, *word);
+        if is_last {
+            break;
+        }
+    }
+    let [first, second] = hot::slots(hash, shared.cache_mask.get());
+    let (slot, expires) = match holding(first, shape, &name, shared, now) {
+        Some(found) => found,
+        None => holding(second, shape, &name, shared, now)?,
+    };
+    // Writing only on a change keeps the line shared between CPUs.
+    if slot.used.get() == 0 {
+        slot.used.set(1);
+    }
+    Some((slot, expires))
+}
+
+/// The slot and its time of expiry, if it holds the key.
+#[inline(always)]
+fn holding(
+    index: u32,
+    shape: u64,
+    name: &[u64; NAME_WORDS],
+    shared: &Shared,
+    now: u64,
+) -> Option<(&'static Slot, u64)> {
+    let until = HOT.get(index)?.until.get();
+    // Looking the slot up again, by a number that depends on `until`, keeps a weakly ordered CPU
+    // from reading the rest of it first.
+    let slot = HOT.get(index | (opaque(until as usize) >> 63) as u32).filter(|_| now < until)?;
+    let (expires, mut difference) = (slot.expires.get(), slot.shape.get() ^ shape);
+    for (held, asked) in slot.name.iter().zip(name) {
+        difference |= held.get() ^ asked;
+    }
+    (difference == 0 && slot.generation.get() == shared.cache_generation.get())
+        .then_some((slot, expires))
+}
+
+#[inline(always)]
+fn write_bare(packet: Packet, query: Query) -> Option<()> {
+    if query.edns {
+        let flags = if query.dnssec_ok { DO } else { 0 };
+        packet.write(
+            query.question.end + 1,
+            [TYPE_OPT.to_be(), EDNS_SIZE.to_be(), 0, flags.to_be(), 0],
+        )?;
+    }
+    Some(())
+}
+
+#[inline(always)]
+fn write_body(packet: Packet, start: usize, end: usize, slot: &Slot, now: u64) -> Option<()> {
+    for index in 0..BODY_WORDS {
+        if packet.write(start + index * 8, slot.body[index].get()).is_none() {
+            break;
+        }
+    }
+    packet.write(widen(end - 8, 0x3ff), slot.body_end.get())?;
+    let ttl = (slot.expires.get().wrapping_sub(now).div_ceil(1_000_000_000) as u32).to_be();
+    for record in 0..MAX_RECORDS {
+        let offset = (slot.ttl_offsets[record / 4].get() >> (record % 4 * 16)) as usize & 0x1ff;
+        if offset == 0 {
+            break;
+        }
+        packet.write(start + offset, ttl)?;
+    }
+    Some(())
+}
+
+#[inline(always)]
+fn write_headers(
+    packet: Packet,
+    datagram: Datagram,
+    [flags, answers, authorities]: [u16; 3],
+    end: usize,
+) -> Option<()> {
+    let (Datagram { ip, udp, .. }, message) = (datagram, datagram.payload());
+    packet
+        .write(message + 2, [flags.to_be(), 1u16.to_be(), answers.to_be(), authorities.to_be()])?;
+    datagram.turn_around(packet)?;
+    let udp_len = widen(end - udp, 0x3ff);
+    packet.write(udp + 4, [(udp_len as u16).to_be(), 0])?;
+    if datagram.ipv6 {
+        packet.write(ip, [0x6000u16.to_be(), 0, (udp_len as u16).to_be()])?;
+        packet.write(ip + 7, HOP_LIMIT)?;
+    } else {
+        let (len, id) = ((20 + udp_len as u16).to_be(), packet.read(message)?);
+        packet
+            .write(ip, [0x4500u16.to_be(), len, id, 0, u16::from_ne_bytes([HOP_LIMIT, 17]), 0])?;
+        packet.write(ip + 10, !dns::fold(datagram.ipv4_header_sum(packet)?))?;
+    }
+    let sum = datagram.pseudo_header_sum(packet, udp_len)?
+        + packet.sum::<MAX_DATAGRAM_LEN>(udp, udp_len)?;
+    packet.write(datagram.checksum(), dns::udp_checksum(sum))
+}

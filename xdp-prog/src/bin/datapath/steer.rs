@@ -1,0 +1,70 @@
+//! Chooses each query's path: the in-kernel cache, a worker, or the socket. Whatever is in any
+//! way unusual takes the socket, where the kernel's own checks apply.
+
+use aya_ebpf::bindings::xdp_action::XDP_DROP;
+use aya_ebpf::programs::XdpContext;
+use rootsentry_common::dns::fold;
+use rootsentry_common::maps::Shared;
+use rootsentry_common::{Reason, Stage};
+use rootsentry_ebpf::datagram::{Datagram, End};
+use rootsentry_ebpf::message::Query;
+use rootsentry_ebpf::packet::Packet;
+
+use crate::maps::{self, PORT};
+use crate::{hot, routes};
+
+pub const MAX_DATAGRAM_LEN: usize = 512;
+
+/// Returns the action to take, or the reason to pass the packet to the kernel's stack.
+#[inline(always)]
+pub fn steer(ctx: &XdpContext) -> Result<u32, Reason> {
+    let packet = Packet::of_xdp(ctx);
+    let datagram = Datagram::parse(packet).ok_or(Reason::Other)?;
+    if datagram.port(packet, End::Destination) != Some(PORT.load()) {
+        return Err(Reason::Other);
+    }
+    if datagram.fragment {
+        return Err(Reason::Fragment);
+    }
+    let (shared, now) = (maps::shared().ok_or(Reason::FailOpen)?, maps::now());
+    if now >= shared.heartbeat_until.get() || shared.accepting.get() == 0 {
+        return Err(Reason::FailOpen);
+    }
+    routes::is_known(packet, datagram, shared, now).ok_or(Reason::NewRoute)?;
+    check_headers(packet, datagram, shared).ok_or(Reason::Unusual)?;
+    let query = Query::read(packet, datagram)?;
+    if let Some(action) = hot::answer(ctx, datagram, query, shared, now) {
+        return Ok(action);
+    }
+    let queue = ctx.rx_queue_index();
+    let (action, reason) = match maps::to_worker(queue) {
+        Some(action) => (action, Reason::Diverted),
+        // The stack would spend on it the time that the worker needs in order to catch up.
+        None if maps::has_socket(queue) => (XDP_DROP, Reason::RingFull),
+        None => return Err(Reason::FailOpen),
+    };
+    maps::count(Stage::Ingress, reason);
+    Ok(action)
+}
+
+#[inline(always)]
+fn check_headers(packet: Packet, datagram: Datagram, shared: &Shared) -> Option<()> {
+    if !datagram.ipv6
+        && (datagram.udp != datagram.ip + 20 || fold(datagram.ipv4_header_sum(packet)?) != 0xffff)
+    {
+        return None;
+    }
+    let [source_port, _, len, checksum]: [u16; 4] = packet.read(datagram.udp)?;
+    let len = usize::from(u16::from_be(len));
+    if source_port == 0 || len > MAX_DATAGRAM_LEN {
+        return None;
+    }
+    let pseudo_header = datagram.pseudo_header_sum(packet, len)?;
+    let is_offloaded =
+        checksum == fold(pseudo_header) && shared.checksums_may_be_offloaded.get() != 0;
+    if is_offloaded || checksum == 0 && !datagram.ipv6 {
+        return Some(());
+    }
+    let sum = pseudo_header + packet.sum::<MAX_DATAGRAM_LEN>(datagram.udp, len)?;
+    (checksum != 0 && fold(sum) == 0xffff).then_some(())
+}
