@@ -77,6 +77,13 @@ pub(crate) fn pin(thread: i32, cpu: usize) -> Result<()> {
     Ok(sched_setaffinity(Pid::from_raw(thread), &set)?)
 }
 
+/// Gives the calling thread back every CPU that the process started with.
+pub(crate) fn unpin() -> Result<()> {
+    let mut set = CpuSet::new();
+    CPUS.iter().try_for_each(|&cpu| set.set(cpu))?;
+    Ok(sched_setaffinity(Pid::from_raw(0), &set)?)
+}
+
 fn napi_threads() -> Vec<i32> {
     let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
     let threads = processes.filter(|process| {

@@ -10,6 +10,7 @@ mod harness;
 mod programs;
 mod report;
 mod suites;
+mod survey;
 mod workload;
 
 use std::path::PathBuf;
@@ -58,6 +59,8 @@ enum Part {
     Zipf,
     /// Names that are never asked twice
     AllNew,
+    /// The probe, the measurement site and its report
+    Survey,
 }
 
 fn main() -> Result<()> {
@@ -77,6 +80,7 @@ fn main() -> Result<()> {
             Part::Cached => suites::cached(&plan, &mut report)?,
             Part::Zipf => suites::zipf(&plan, &mut report)?,
             Part::AllNew => suites::all_new(&plan, &mut report)?,
+            Part::Survey => survey::measure(&mut report)?,
             Part::Filter => suites::filter(&plan, &mut report)?,
         }
     }

@@ -2,14 +2,17 @@
 //! They are one test binary, because linking is slow.
 
 mod anchor_files;
+mod browser;
 mod control;
 mod demo;
 mod ebpf;
 mod fail_open;
 mod fast_paths;
 mod filter;
+mod measure;
 mod mock;
 mod packets;
+mod probe;
 mod resolution;
 mod rollover;
 mod serve;

@@ -106,6 +106,18 @@ impl Lab {
         command
     }
 
+    /// A command on the client, whose resolv.conf names `resolver` and whose home is the lab.
+    pub fn through_resolver(&self, resolver: IpAddr, program: impl AsRef<OsStr>) -> Command {
+        let file = self.write(&format!("resolv-{resolver}"), format!("nameserver {resolver}\n"));
+        let mut command = self.client.command("unshare");
+        command.args(["--mount", "sh", "-ec", r#"mount --bind "$0" /etc/resolv.conf; exec "$@""#]);
+        command.arg(file).arg(program).env("HOME", self.path(""));
+        for proxy in ["http_proxy", "https_proxy", "all_proxy"] {
+            command.env_remove(proxy).env_remove(proxy.to_uppercase());
+        }
+        command
+    }
+
     /// Starts a server whose files, and log, are in `directory`.
     pub fn spawn(&self, command: &mut Command, directory: &Path) -> Process {
         Process::spawn(command.current_dir(directory), &directory.join("log"))

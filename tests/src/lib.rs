@@ -13,6 +13,7 @@ mod namespace;
 mod peers;
 mod process;
 mod rig;
+mod site;
 mod zones;
 
 pub use client::{Ask, Client, Dig};
@@ -24,4 +25,5 @@ pub use namespace::Namespace;
 pub use peers::{Peer, RunningPeer};
 pub use process::{Process, Run, wait_for};
 pub use rig::{Ran, Rig};
+pub use site::{Site, Visitor};
 pub use zones::{Internet, Key, Zone};

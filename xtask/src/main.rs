@@ -14,7 +14,7 @@ const USAGE: &str = "usage: cargo xtask COMMAND
   test [FILTER]          install the peers, then run every test
   bench [ARGS]           run the benchmarks; `bench --help` lists the choices
   build-ebpf [--check]   rebuild the committed eBPF objects, or check that they are current
-  lint                   run rustfmt and clippy on all code, and shellcheck on the scripts";
+  lint                   run rustfmt, clippy, and the linters of the other languages";
 
 fn main() -> ExitCode {
     let args: Vec<String> = std::env::args().skip(1).collect();
@@ -64,5 +64,16 @@ fn lint() -> Result<()> {
     cargo("fmt --all --check").run()?;
     cargo("clippy --locked --workspace --all-targets -- -D warnings").run()?;
     shell::command("shellcheck", ".ci/run").run()?;
+    lint_scripts()?;
     ebpf::lint()
+}
+
+/// ESLint, and TypeScript's check of the JSDoc types.
+fn lint_scripts() -> Result<()> {
+    if shell::command("npm", "--version").read().is_err() {
+        packages::install(&["npm"])?;
+    }
+    let npm = |args| shell::command("npm", args).current_dir("userspace/survey/web").run();
+    npm("ci --no-audit --no-fund")?;
+    npm("run lint")
 }

@@ -15,6 +15,10 @@ pub use edits::Edits;
 pub use key::{Dnskey, Ds};
 pub use set::{AnchorSet, LiveAnchors};
 
+/// The tags of the two current root keys.
+pub const KSK_2017: u16 = 20326;
+pub const KSK_2024: u16 = 38696;
+
 /// The DS records of KSK-2017 and KSK-2024, as IANA publishes them in root-anchors.xml.
 const ROOT_KEYS: &str = "\
 . IN DS 20326 8 2 E06D44B80B8F1D39A95C0B0D7C65D08458E880409BBC683457104237C7F8EC8D
@@ -38,7 +42,7 @@ pub fn outdated(set: &AnchorSet, now: jiff::Timestamp) -> Option<&'static str> {
     let ksk_2017 = built_in().swap_remove(0);
     let is_real_root =
         has(19036) || set.anchors().iter().any(|anchor| anchor.is_same_key(&ksk_2017));
-    (is_real_root && !has(38696) && now.as_second() >= PUBLISHED).then_some(
+    (is_real_root && !has(KSK_2024) && now.as_second() >= PUBLISHED).then_some(
         "these anchors lack root key 38696, which signs the root from 2026-10-11; \
          add it from IANA's root-anchors.xml",
     )

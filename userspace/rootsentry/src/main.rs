@@ -6,8 +6,11 @@ mod ctl;
 mod daemon;
 mod demo;
 mod logging;
+mod measure;
 mod metrics;
 mod output;
+mod probe;
+mod process;
 mod settings;
 mod signals;
 
@@ -37,21 +40,37 @@ enum Command {
     /// Show or convert a trust anchor file
     #[command(subcommand)]
     Anchors(anchors::Action),
+    /// Ask resolvers which root keys they trust
+    Probe(probe::Args),
+    /// Measure through browsers how many users a rollover would affect
+    Measure(measure::Args),
     /// Count the key tags that validators signal in a packet capture (RFC 8145)
     Signals(signals::Args),
 }
 
 fn main() -> ExitCode {
-    let result = match Cli::parse().command {
+    // The probe's codes 1 and 2 are findings, so its failures must not use them.
+    let is_probe = std::env::args_os().nth(1).is_some_and(|command| command == "probe");
+    let failure = if is_probe { probe::Readiness::NotTested.into() } else { ExitCode::FAILURE };
+    let command = match Cli::try_parse() {
+        Ok(cli) => cli.command,
+        Err(error) if is_probe && error.use_stderr() => {
+            return error.print().map_or(failure, |()| failure);
+        }
+        Err(error) => error.exit(),
+    };
+    let result = match command {
         Command::Demo(args) => demo::run(&args),
         Command::Filter(flags) => daemon::run(Role::Filter, flags),
         Command::Serve(flags) => daemon::run(Role::Serve, flags),
         Command::Ctl(args) => ctl::run(args),
         Command::Anchors(action) => anchors::run(action),
+        Command::Probe(args) => probe::run(&args),
+        Command::Measure(args) => measure::run(args),
         Command::Signals(args) => signals::run(&args),
     };
     result.unwrap_or_else(|error| {
         eprintln!("rootsentry: {error:#}");
-        ExitCode::FAILURE
+        failure
     })
 }

@@ -31,7 +31,7 @@ pub(crate) fn bind(address: SocketAddr) -> Result<TcpListener> {
 }
 
 pub(crate) async fn serve(listener: TcpListener, daemon: Weak<Daemon>) {
-    let handler = move |request: http::Request, _| {
+    let handler = move |request: http::Request| {
         let response = daemon.upgrade().map(|daemon| route(request.uri().path(), &daemon));
         std::future::ready(
             response.unwrap_or_else(|| plain(StatusCode::SERVICE_UNAVAILABLE, "stopping")),

@@ -6,9 +6,11 @@ pub mod frame;
 pub mod message;
 mod rewrite;
 pub mod signal;
+mod triplet;
 
 pub use class::Class;
 pub use rewrite::{Outcome, filter_frame, filter_response};
 pub use rootsentry_common::{
     Dialects, Label, Reason, Response, Spelling, Stage, TagSet, Verdict, dns,
 };
+pub use triplet::{Impact, Triplet};

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use http_body_util::Full;
 pub use hyper::StatusCode;
 use hyper::body::{Bytes, Incoming};
@@ -13,7 +14,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
@@ -43,39 +44,50 @@ pub fn plain(status: StatusCode, text: impl std::fmt::Display) -> Response {
     respond(status, "text/plain; charset=utf-8", format!("{text}\n"))
 }
 
-/// Serves until dropped. Connections past `most_connections` are closed at once.
+pub(crate) fn json(value: &impl serde::Serialize) -> Response {
+    match serde_json::to_vec(value) {
+        Ok(body) => respond(StatusCode::OK, "application/json", body),
+        Err(error) => plain(StatusCode::INTERNAL_SERVER_ERROR, error),
+    }
+}
+
+/// Serves plain HTTP until dropped.
 pub async fn serve<H, F>(listener: TcpListener, most_connections: usize, handler: H)
 where
-    H: Fn(Request, IpAddr) -> F + Clone + Send + Sync + 'static,
-    F: Future<Output = Response> + Send,
+    H: Fn(Request) -> F + Clone + Send + Sync + 'static,
+    F: Future<Output = Response> + Send + 'static,
 {
+    accept(listener, most_connections, move |stream, _| converse(stream, handler.clone())).await;
+}
+
+/// Gives each connection a task, for a limited time. Those past `most_connections` are closed at once.
+pub(crate) async fn accept<F: Future<Output = ()> + Send + 'static>(
+    listener: TcpListener,
+    most_connections: usize,
+    attend: impl Fn(TcpStream, IpAddr) -> F,
+) {
     let seats = Arc::new(Semaphore::new(most_connections));
     loop {
         let Ok((stream, client)) = listener.accept().await else {
+            // Out of descriptors, most likely. Some will be free again soon.
             sleep(Duration::from_millis(50)).await;
             continue;
         };
         let Ok(seat) = Arc::clone(&seats).try_acquire_owned() else { continue };
         let _ = stream.set_nodelay(true);
-        let handler = handler.clone();
+        let connection = timeout(MAX_CONNECTION_AGE, attend(stream, client.ip().to_canonical()));
         tokio::spawn(async move {
-            let _ =
-                timeout(MAX_CONNECTION_AGE, converse(stream, client.ip().to_canonical(), handler))
-                    .await;
+            let _ = connection.await;
             drop(seat);
         });
     }
 }
 
-async fn converse<F: Future<Output = Response>>(
+pub(crate) async fn converse<F: Future<Output = Response>>(
     stream: impl AsyncRead + AsyncWrite + Unpin,
-    client: IpAddr,
-    handler: impl Fn(Request, IpAddr) -> F,
+    handler: impl Fn(Request) -> F,
 ) {
-    let service = service_fn(|request| {
-        let response = handler(request, client);
-        async { Ok::<_, Infallible>(response.await) }
-    });
+    let service = service_fn(|request| handler(request).map(Ok::<_, Infallible>));
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(MAX_HEADER_LEN);
     // A client that breaks off has nobody to be told.

@@ -2,5 +2,9 @@
 
 pub mod authority;
 pub mod capture;
+pub mod csv;
 pub mod http;
+pub mod measure;
+pub mod probe;
 pub mod stub;
+mod tls;

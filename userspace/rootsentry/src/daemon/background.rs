@@ -3,7 +3,6 @@
 use std::thread::{self, JoinHandle};
 
 use anyhow::Result;
-use tokio::runtime::Builder;
 use tokio::sync::oneshot;
 
 use super::Daemon;
@@ -14,7 +13,7 @@ pub(crate) struct Background(Option<(oneshot::Sender<()>, JoinHandle<()>)>);
 
 impl Background {
     pub(crate) fn start(role: Role, settings: Settings) -> Result<Self> {
-        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let runtime = crate::process::runtime()?;
         let (daemon, control) = runtime.block_on(async { Daemon::start(role, settings) })?;
         let (stop, stopped) = oneshot::channel();
         let thread = thread::spawn(move || {

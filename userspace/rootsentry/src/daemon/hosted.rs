@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use rootsentry_resolver::{Bypass, Config, Listeners, Resolver, Trust};
 use tokio::runtime::{Builder, Runtime};
 
@@ -24,9 +23,7 @@ impl Hosted {
         trust: Trust,
     ) -> Result<Self> {
         // Each upstream query and each TCP client takes a descriptor.
-        if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
-            let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
-        }
+        crate::process::raise_descriptor_limit();
         let workers = settings.workers().get();
         let mut builder = Builder::new_multi_thread();
         let runtime = builder.worker_threads(workers).thread_name("resolver").enable_all().build();

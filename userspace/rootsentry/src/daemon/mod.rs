@@ -30,7 +30,7 @@ use self::trust::Trust;
 use crate::control::{Warning, server::Server};
 use crate::output::list;
 use crate::settings::{PathChoice, Role, Settings};
-use crate::{logging, metrics};
+use crate::{logging, metrics, process};
 
 pub(crate) struct Daemon {
     role: Role,
@@ -87,9 +87,8 @@ impl State {
 /// Runs the daemon until a signal stops it.
 pub(crate) fn run(role: Role, flags: Settings) -> Result<ExitCode> {
     logging::start(flags.resolve(role)?.log_level.unwrap_or_default());
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let mut terminate = signal(SignalKind::terminate())?;
-        let mut interrupt = signal(SignalKind::interrupt())?;
+    process::runtime()?.block_on(async {
+        let stop = process::stop_signal()?;
         let mut hang_up = signal(SignalKind::hangup())?;
         let (daemon, control) = Daemon::start(role, flags)?;
         let reloads = async {
@@ -102,8 +101,7 @@ pub(crate) fn run(role: Role, flags: Settings) -> Result<ExitCode> {
         tokio::select! {
             () = daemon.serve(&control) => {}
             () = reloads => {}
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
+            () = stop => {}
         }
         tracing::info!("stopping");
         Ok(ExitCode::SUCCESS)

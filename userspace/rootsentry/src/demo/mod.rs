@@ -11,13 +11,12 @@ use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::{Name, RecordType};
 use rootsentry_sentinel::{Class, Label, Spelling};
 use rootsentry_survey::stub::{self, Stub};
-use tokio::signal::unix::{SignalKind, signal};
 
 use self::stage::Stage;
 use crate::control::{Command, Status, client};
-use crate::logging;
 use crate::output::{print, word};
 use crate::settings::{Role, Settings};
+use crate::{logging, process};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -85,7 +84,7 @@ fn show(stage: &Stage, title: &str, expected: Class) -> Result<()> {
     for name in names(stage)? {
         let reply = stage.as_client(|| {
             let stub = Stub { tcp: false, patience: Duration::from_secs(10) };
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            let runtime = process::runtime()?;
             Ok(runtime.block_on(stub.ask(stage.resolver, &stub::query(&name, RecordType::A)))?)
         })?;
         let result = match (reply.answers.first(), reply.metadata.response_code) {
@@ -103,9 +102,8 @@ fn show(stage: &Stage, title: &str, expected: Class) -> Result<()> {
 }
 
 fn keep(stage: &Stage, name: &Name) -> Result<()> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let (mut interrupt, mut terminate) =
-            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    process::runtime()?.block_on(async {
+        let stop = process::stop_signal()?;
         let (address, port) = (stage.resolver.ip(), stage.resolver.port());
         let sudo = if std::env::var_os("SUDO_USER").is_some() { "sudo " } else { "" };
         let dig = format!("{sudo}{}dig @{address} -p {port} {name}", stage.client_prefix());
@@ -119,9 +117,7 @@ fn keep(stage: &Stage, name: &Name) -> Result<()> {
              {ctl} anchors remove {}\n  {dig}",
             stage.new_key.tag()
         ))?;
-        tokio::select! {
-            _ = interrupt.recv() => Ok(()),
-            _ = terminate.recv() => Ok(()),
-        }
+        stop.await;
+        Ok(())
     })
 }

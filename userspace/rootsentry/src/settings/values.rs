@@ -1,7 +1,7 @@
 //! Values that are written the same way as flags, in TOML and in JSON.
 
 use std::fmt::{self, Display};
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 use std::path::PathBuf;
 use std::str::FromStr;
 
@@ -64,13 +64,23 @@ impl FromStr for Endpoint {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let bare =
-            || text.trim_matches(['[', ']']).parse().map(|address: IpAddr| (address, 53).into());
-        let address = text
-            .parse()
-            .or_else(|_| bare())
-            .ok()
-            .filter(|address: &SocketAddr| address.port() != 0);
+        // dig writes a port after `#`, and Unbound after `@`.
+        let (host, port) = match text.rsplit_once(['#', '@', ':']) {
+            Some((host, port))
+                if host.ends_with(']') || !host.contains(':') || text.contains(['#', '@']) =>
+            {
+                (host, port)
+            }
+            _ => (text, "53"),
+        };
+        let host = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
+        let address = port.parse().ok().filter(|&port| port != 0).and_then(|port| {
+            let Some((host, scope)) = host.split_once('%') else {
+                return Some(SocketAddr::new(host.parse().ok()?, port));
+            };
+            let scope = scope.parse().ok().or(rootsentry_datapath::interface_index(scope))?;
+            Some(SocketAddrV6::new(host.parse().ok()?, port, 0, scope).into())
+        });
         address.map(Self).ok_or("give an address such as 192.0.2.1:53 or [2001:db8::1]:53")
     }
 }

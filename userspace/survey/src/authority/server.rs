@@ -9,8 +9,7 @@ use arc_swap::ArcSwap;
 use hickory_proto::op::{Edns, Message, MessageType, OpCode, ResponseCode};
 use hickory_proto::rr::{DNSClass, RecordType};
 use tokio::net::{TcpListener, UdpSocket};
-use tokio::sync::Semaphore;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::SignedZone;
 use crate::stub::{read_framed, write_framed};
@@ -58,23 +57,17 @@ impl Authority {
     }
 
     async fn serve_tcp(self: Arc<Self>, listener: TcpListener) {
-        let seats = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        loop {
-            let Ok((mut stream, client)) = listener.accept().await else {
-                sleep(Duration::from_millis(50)).await;
-                continue;
-            };
-            let Ok(seat) = Arc::clone(&seats).try_acquire_owned() else { continue };
+        let converse = |mut stream, client| {
             let authority = Arc::clone(&self);
-            tokio::spawn(async move {
+            async move {
                 while let Ok(Ok(query)) = timeout(TCP_IDLE, read_framed(&mut stream)).await
-                    && let Some(reply) = authority.respond(&query, client.ip(), true)
+                    && let Some(reply) = authority.respond(&query, client, true)
                     && let Ok(Ok(())) = timeout(TCP_IDLE, write_framed(&mut stream, &reply)).await
                 {
                 }
-                drop(seat);
-            });
-        }
+            }
+        };
+        crate::http::accept(listener, MAX_CONNECTIONS, converse).await;
     }
 
     fn respond(&self, wire: &[u8], client: IpAddr, tcp: bool) -> Option<Vec<u8>> {

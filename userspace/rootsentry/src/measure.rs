@@ -1,0 +1,181 @@
+//! `rootsentry measure`: the measurement site and its report.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Result, ensure};
+use clap::Subcommand;
+use rootsentry_anchors::{KSK_2017, KSK_2024};
+use rootsentry_survey::measure::report::{Group, Report, Rollover, Survey, Tally};
+use rootsentry_survey::measure::{Collector, Config, Directory};
+
+use crate::output::{list, print, print_json, table};
+use crate::settings::{Domain, Endpoint};
+use crate::{logging, process};
+
+/// Rows of each kind in the terminal's table.
+const MOST_ROWS: usize = 15;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The directory with the key, the zone and the database
+    #[arg(long, global = true, default_value = "measurement")]
+    dir: PathBuf,
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Make a key and a signed test zone, or sign that again, and print the parent's records
+    Init {
+        /// A zone that you can have delegated to this server
+        #[arg(long)]
+        zone: Domain,
+        /// This server's public address; repeat for several
+        #[arg(long, value_name = "IP", required = true)]
+        address: Vec<IpAddr>,
+    },
+    /// Answer for the zone, serve the test page, and store the results
+    Serve(ServeArgs),
+    /// Add up the results
+    Report(ReportArgs),
+}
+
+#[derive(clap::Args)]
+struct ServeArgs {
+    /// The key that is being replaced
+    #[arg(long, value_name = "TAG", default_value_t = KSK_2017)]
+    current: u16,
+    /// The key that replaces it
+    #[arg(long, value_name = "TAG", default_value_t = KSK_2024)]
+    new: u16,
+    /// Where to answer DNS; repeat for several [default: the zone's addresses, port 53]
+    #[arg(long, value_name = "ADDR:PORT")]
+    dns: Vec<Endpoint>,
+    /// Where to serve the page; repeat for several [default: the zone's addresses, port 80 or 443]
+    #[arg(long, value_name = "ADDR:PORT")]
+    web: Vec<SocketAddr>,
+    /// Where to serve the live report, to anyone who can connect
+    #[arg(long, value_name = "ADDR:PORT", default_value = "127.0.0.1:8509")]
+    admin: SocketAddr,
+    /// Serve HTTPS with this certificate chain, in PEM form
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's private key, in PEM form
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// The most visits a minute from one /24 or /48
+    #[arg(long, value_name = "N", default_value_t = 120, value_parser = clap::value_parser!(u32).range(1..))]
+    rate_limit: u32,
+}
+
+#[derive(clap::Args)]
+struct ReportArgs {
+    /// Databases to merge, or their directories [default: the one in --dir]
+    #[arg(value_name = "DATABASE")]
+    databases: Vec<PathBuf>,
+    /// Print JSON
+    #[arg(long, group = "format")]
+    json: bool,
+    /// Print CSV
+    #[arg(long, group = "format")]
+    csv: bool,
+    /// Print a page with charts, which needs no other file
+    #[arg(long, group = "format")]
+    html: bool,
+}
+
+pub(crate) fn run(Args { dir, action }: Args) -> Result<ExitCode> {
+    match action {
+        Action::Init { zone, address } => init(&Directory::init(&dir, &zone.0, &address)?),
+        Action::Serve(args) => serve(Directory::open(&dir)?, args),
+        Action::Report(args) if args.databases.is_empty() => report(&[dir], &args),
+        Action::Report(args) => report(&args.databases, &args),
+    }?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// What it prints can be pasted into a zone file whole.
+fn init(directory: &Directory) -> Result<()> {
+    print(format_args!(
+        "; Signed {}. Add these records to the parent zone,\n; then run `rootsentry measure serve`.\n{}",
+        directory.zone_file().display(),
+        directory.delegation()?
+    ))
+}
+
+fn serve(directory: Directory, args: ServeArgs) -> Result<()> {
+    ensure!(args.current != args.new, "--current and --new are the same key; give two tags");
+    logging::start(logging::Level::Info);
+    process::raise_descriptor_limit();
+    let or_own = |given: Vec<SocketAddr>, port: u16| match given.is_empty() {
+        true => directory.addresses.iter().map(|&address| (address, port).into()).collect(),
+        false => given,
+    };
+    let config = Config {
+        rollover: Rollover { current: args.current, new: args.new },
+        dns: or_own(args.dns.iter().map(|dns| dns.0).collect(), 53),
+        web: or_own(args.web, if args.tls_cert.is_some() { 443 } else { 80 }),
+        admin: args.admin,
+        certificate: args.tls_cert.zip(args.tls_key),
+        visits_a_minute: args.rate_limit,
+    };
+    let summary = format!(
+        "DNS is on {}, the page on {}, and the report at http://{}/",
+        list(&config.dns),
+        list(&config.web),
+        config.admin
+    );
+    tokio::runtime::Runtime::new()?.block_on(async {
+        let stop = process::stop_signal()?;
+        let mut collector = Collector::start(directory, config).await?;
+        tracing::info!("{summary}");
+        tokio::select! {
+            () = collector.maintain() => {}
+            () = stop => {}
+        }
+        Ok(())
+    })
+}
+
+fn report(paths: &[PathBuf], args: &ReportArgs) -> Result<()> {
+    let database =
+        |path: &PathBuf| if path.is_dir() { Directory::database_in(path) } else { path.clone() };
+    let report = Report::read(&Vec::from_iter(paths.iter().map(database)))?;
+    match args {
+        ReportArgs { json: true, .. } => print_json(&report),
+        ReportArgs { csv: true, .. } => print(report.csv()?),
+        ReportArgs { html: true, .. } => print(report.html(false)),
+        _ if report.rollovers.is_empty() => print("no visits yet"),
+        _ => report.rollovers.iter().try_for_each(|survey| print(for_people(survey))),
+    }
+}
+
+fn for_people(survey: &Survey) -> String {
+    let row = |name: String, tally: &Tally| {
+        let [not_impacted, impacted, indeterminate] =
+            tally.shares().map(|(_, share)| share.to_string());
+        [
+            name,
+            tally.visits().to_string(),
+            tally.incomplete.to_string(),
+            not_impacted,
+            impacted,
+            indeterminate,
+        ]
+    };
+    let latest = &survey.periods[survey.periods.len().saturating_sub(MOST_ROWS)..];
+    let periods = latest.iter().map(|period| row(survey.label(period.name), &period.tally));
+    let network = |group: &Group<String>| row(format!("resolvers in {}", group.name), &group.tally);
+    let networks = survey.networks.iter().take(MOST_ROWS).map(network);
+    let rows = [row("all".into(), &survey.total)].into_iter().chain(periods).chain(networks);
+    format!(
+        "From key {} to key {}: the latest periods (UTC) and the busiest networks.\n\
+         Shares are of complete visits, with 95% confidence intervals.\n\n{}\n",
+        survey.keys.current,
+        survey.keys.new,
+        table(["", "VISITS", "INCOMPLETE", "NOT IMPACTED", "IMPACTED", "INDETERMINATE"], rows)
+    )
+}

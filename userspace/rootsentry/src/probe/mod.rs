@@ -1,0 +1,197 @@
+//! `rootsentry probe`: are these resolvers ready for a rollover?
+
+mod list;
+mod present;
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use clap::{ValueEnum, value_parser};
+use hickory_proto::rr::{Name, RecordType};
+use indicatif::ProgressBar;
+use rootsentry_anchors::{KSK_2017, KSK_2024};
+use rootsentry_sentinel::{Class, Impact, Spelling};
+use rootsentry_survey::probe::{Finding, Probe, SetFinding, Test};
+use rootsentry_survey::stub::Stub;
+
+use crate::output::print;
+use crate::process;
+use crate::settings::{Dialect, Domain, Endpoint};
+
+const PUBLIC_ZONE: &str = "dnstest.dev.";
+const PUBLIC_BOGUS: &str = "invalid.alg13.dnstest.dev.";
+
+#[derive(clap::Args)]
+#[command(after_help = "Exit codes: 0 ready, 1 no telling, 2 not ready, 3 not tested.")]
+pub(crate) struct Args {
+    /// An address, with a port if that is not 53 [default: those in /etc/resolv.conf]
+    #[arg(value_name = "RESOLVER")]
+    resolvers: Vec<Endpoint>,
+    /// Also test the resolvers in this list, or - for standard input
+    #[arg(long, value_name = "FILE")]
+    from: Option<PathBuf>,
+    /// A signed zone with sentinel names directly under it [default: dnstest.dev]
+    #[arg(long)]
+    zone: Option<Domain>,
+    /// A name with a bad signature [default: bogus.ZONE]
+    #[arg(long, value_name = "NAME")]
+    bogus: Option<Domain>,
+    /// The root key to ask about [default: 38696, with 20326 shown beside it]
+    #[arg(long, value_name = "TAG", conflicts_with = "rollover")]
+    key_tag: Option<u16>,
+    /// Test the resolvers as one user's set (RFC 8509 §4)
+    #[arg(long)]
+    rollover: bool,
+    /// The key that is being replaced
+    #[arg(long, value_name = "TAG", default_value_t = KSK_2017, requires = "rollover")]
+    current: u16,
+    /// The key that replaces it
+    #[arg(long, value_name = "TAG", default_value_t = KSK_2024, requires = "rollover")]
+    new: u16,
+    /// The type of record to ask for
+    #[arg(long = "type", value_name = "TYPE", default_value = "a", ignore_case = true)]
+    qtype: AddressType,
+    /// Ask over TCP
+    #[arg(long)]
+    tcp: bool,
+    /// Put a new label in every name, to get past caches; the zone needs wildcards
+    #[arg(long)]
+    random_label: bool,
+    /// The version of the sentinel to ask
+    #[arg(long, value_name = "NAME", default_value = "rfc8509")]
+    dialect: Dialect,
+    /// How often to ask each name
+    #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u32).range(1..=100))]
+    repeat: u32,
+    /// How long to wait for each answer
+    #[arg(long, value_name = "SECONDS", default_value_t = 5, value_parser = value_parser!(u64).range(1..=60))]
+    timeout: u64,
+    /// How many resolvers to test at once
+    #[arg(long, value_name = "N", default_value_t = 256, value_parser = value_parser!(u16).range(1..=4096))]
+    concurrency: u16,
+    /// Print JSON, for programs
+    #[arg(long)]
+    json: bool,
+    /// Print CSV, with a row for each resolver and key
+    #[arg(long, conflicts_with = "json")]
+    csv: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum AddressType {
+    A,
+    Aaaa,
+}
+
+/// From best to worst.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Readiness {
+    Ready,
+    NoTelling,
+    NotTested,
+    NotReady,
+}
+
+/// As monitoring plugins have them: OK, WARNING, CRITICAL and UNKNOWN.
+impl From<Readiness> for ExitCode {
+    fn from(readiness: Readiness) -> Self {
+        Self::from(match readiness {
+            Readiness::Ready => 0,
+            Readiness::NoTelling => 1,
+            Readiness::NotReady => 2,
+            Readiness::NotTested => 3,
+        })
+    }
+}
+
+pub(crate) fn run(args: &Args) -> Result<ExitCode> {
+    let (probe, resolvers) = (args.probe()?, args.resolvers()?);
+    let sockets = process::raise_descriptor_limit().saturating_sub(32).max(1);
+    let progress = match resolvers.len() {
+        ..=3 => ProgressBar::hidden(),
+        count => ProgressBar::new(count as u64),
+    };
+    let concurrency = sockets.min(args.concurrency.into());
+    let findings =
+        process::runtime()?.block_on(probe.run(&resolvers, concurrency, || progress.inc(1)))?;
+    progress.finish_and_clear();
+
+    let set = args.rollover.then(|| SetFinding::of(&findings));
+    print(match (args.json, args.csv) {
+        (true, _) => present::json(&probe, &findings, set.as_ref())?,
+        (_, true) => present::csv(&findings, set.as_ref())?,
+        _ => present::for_people(&findings, set.as_ref()),
+    })?;
+    let worst = findings.iter().map(Readiness::of_resolver).max();
+    Ok(set.as_ref().map(Readiness::of_set).or(worst).unwrap_or(Readiness::NotTested).into())
+}
+
+impl Readiness {
+    fn of_resolver(finding: &Finding) -> Self {
+        match finding.class {
+            Some(Class::Vnew | Class::NonV) => Self::Ready,
+            Some(Class::Vind | Class::Other) => Self::NoTelling,
+            Some(Class::Vold) => Self::NotReady,
+            None => Self::NotTested,
+        }
+    }
+
+    fn of_set(set: &SetFinding) -> Self {
+        match set.outcome {
+            Some(Impact::NotImpacted) => Self::Ready,
+            Some(Impact::Indeterminate) => Self::NoTelling,
+            Some(Impact::Impacted) => Self::NotReady,
+            None => Self::NotTested,
+        }
+    }
+}
+
+impl Args {
+    fn probe(&self) -> Result<Probe> {
+        ensure!(self.current != self.new, "--current and --new are the same key; give two tags");
+        let public_zone = Name::from_ascii(PUBLIC_ZONE)?;
+        let zone = self.zone.as_ref().map_or(&public_zone, |zone| &zone.0).clone();
+        let bogus = match &self.bogus {
+            Some(bogus) => bogus.0.clone(),
+            None if self.zone.is_none() => Name::from_ascii(PUBLIC_BOGUS)?,
+            None => zone.prepend_label("bogus").context("the zone's name is too long")?,
+        };
+        let is_draft_02 = self.dialect == Dialect::Draft02;
+        Ok(Probe {
+            test: match self.key_tag {
+                _ if self.rollover => Test::Rollover { current: self.current, new: self.new },
+                Some(key) => Test::Class { key, beside: None },
+                None => Test::Class { key: KSK_2024, beside: Some(KSK_2017) },
+            },
+            zone,
+            bogus,
+            qtype: match self.qtype {
+                AddressType::A => RecordType::A,
+                AddressType::Aaaa => RecordType::AAAA,
+            },
+            spelling: if is_draft_02 { Spelling::KskRoll } else { Spelling::RootKey },
+            asks_for_ad: self.dialect == Dialect::Draft10,
+            random_label: self.random_label,
+            repeats: self.repeat,
+            stub: Stub { tcp: self.tcp, patience: Duration::from_secs(self.timeout) },
+        })
+    }
+
+    fn resolvers(&self) -> Result<Vec<SocketAddr>> {
+        let mut resolvers: Vec<SocketAddr> = self.resolvers.iter().map(|each| each.0).collect();
+        match &self.from {
+            Some(path) if path.as_os_str() == "-" => {
+                resolvers.extend(list::read(Path::new("/dev/stdin"))?)
+            }
+            Some(path) => resolvers.extend(list::read(path)?),
+            None if resolvers.is_empty() => resolvers = list::of_this_host()?,
+            None => {}
+        }
+        let mut seen = std::collections::HashSet::new();
+        resolvers.retain(|&address| seen.insert(address));
+        Ok(resolvers)
+    }
+}

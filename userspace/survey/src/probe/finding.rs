@@ -1,0 +1,107 @@
+//! What the probe found of one resolver, and what that means.
+
+use std::net::SocketAddr;
+
+use rootsentry_sentinel::{Class, Triplet};
+use serde::Serialize;
+
+/// What a name got, over all the times that it was asked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Answer {
+    Address,
+    ServFail,
+    Mixed,
+}
+
+impl Answer {
+    pub(super) fn is_address(self) -> Option<bool> {
+        (self != Self::Mixed).then_some(self == Self::Address)
+    }
+}
+
+/// Why a resolver has no class.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Problem {
+    pub kind: ProblemKind,
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ProblemKind {
+    Timeout,
+    Unreachable,
+    Refused,
+    /// The test zone itself gets SERVFAIL.
+    Failing,
+    BrokenControl,
+}
+
+impl ProblemKind {
+    pub(super) fn saying(self, message: impl Into<String>) -> Problem {
+        Problem { kind: self, message: message.into() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct KeyFinding {
+    pub key_tag: u16,
+    pub class: Class,
+    pub is_ta: Answer,
+    pub not_ta: Answer,
+    pub bogus: Answer,
+}
+
+impl KeyFinding {
+    pub(super) fn new(key_tag: u16, [is_ta, not_ta, bogus]: [Answer; 3]) -> Self {
+        let class = match [is_ta, not_ta, bogus].map(Answer::is_address) {
+            [Some(is_ta), Some(not_ta), Some(bogus)] => Class::of(is_ta, not_ta, bogus),
+            _ => Class::Other,
+        };
+        Self { key_tag, class, is_ta, not_ta, bogus }
+    }
+
+    fn advice(&self) -> String {
+        let tag = self.key_tag;
+        match self.class {
+            Class::Vnew => format!("It trusts key {tag}, so there is nothing to do."),
+            Class::Vold => format!(
+                "It does not trust key {tag}, and fails while only that key signs the root; update its trust anchors."
+            ),
+            Class::Vind => "It validates but will not say what it trusts; read its anchor file, or put `rootsentry filter` in front.".into(),
+            Class::NonV => "It does not validate, so no rollover affects it; turn DNSSEC validation on to be protected.".into(),
+            Class::Other if [self.is_ta, self.not_ta, self.bogus].contains(&Answer::Mixed) => {
+                "It gives different answers to one query, like a farm whose members disagree; probe each member.".into()
+            }
+            Class::Other => "Its answers fit no class, as when it and its forwarder trust different keys; probe the forwarder.".into(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Finding {
+    pub address: SocketAddr,
+    /// For the last of `keys`. `None` when there is an `error`.
+    pub class: Option<Class>,
+    pub keys: Vec<KeyFinding>,
+    pub error: Option<Problem>,
+    /// One sentence: what this means, and what to do.
+    pub advice: String,
+    /// Its own answers to the queries of §4.3.
+    #[serde(skip)]
+    pub(super) triplet: Option<Triplet>,
+}
+
+impl Finding {
+    pub(super) fn new(
+        address: SocketAddr,
+        keys: Result<Vec<KeyFinding>, Problem>,
+        triplet: Option<Triplet>,
+    ) -> Self {
+        let (error, keys) = (keys.as_ref().err().cloned(), keys.unwrap_or_default());
+        let advice = error.as_ref().map(|problem| problem.message.clone());
+        let advice = advice.or(keys.last().map(KeyFinding::advice)).unwrap_or_default();
+        Self { address, class: keys.last().map(|key| key.class), keys, error, advice, triplet }
+    }
+}
