@@ -3,6 +3,7 @@
 
 mod anchor_files;
 mod browser;
+mod check;
 mod control;
 mod demo;
 mod ebpf;
@@ -11,12 +12,16 @@ mod fast_paths;
 mod filter;
 mod measure;
 mod mock;
+mod monitoring;
+mod operation;
 mod packets;
 mod probe;
+mod recipes;
 mod resolution;
 mod rollover;
 mod serve;
 mod signals;
+mod soak;
 mod state;
 mod truth_table;
 mod validation;

@@ -83,6 +83,11 @@ fn both_signals_are_sent_as_the_flags_allow() {
     );
     capture(&lab, "lo", || _ = daemon.ctl("anchors refresh").run());
     assert_eq!(decoded(&lab), [query, option]);
+    let mut with_dnssec_ok = Command::new("tshark");
+    with_dnssec_ok
+        .args(["-nY", "dns.opt.code == 14 && dns.resp.z.do == 1", "-r"])
+        .arg(lab.path("capture"));
+    assert_ne!(with_dnssec_ok.run(), "");
 }
 
 #[test]

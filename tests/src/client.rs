@@ -82,11 +82,14 @@ pub struct Client(pub UdpSocket);
 
 impl Client {
     pub fn new(namespace: &Namespace, server: impl Into<SocketAddr>) -> Self {
+        Self::try_new(namespace, server).expect("a route to the server")
+    }
+
+    pub fn try_new(namespace: &Namespace, server: impl Into<SocketAddr>) -> Option<Self> {
         let server = server.into();
         let any = if server.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" };
         let socket = namespace.enter(|| UdpSocket::bind(any)).unwrap();
-        socket.connect(server).unwrap();
-        Self(socket)
+        socket.connect(server).ok().map(|()| Self(socket))
     }
 
     pub fn receive(&self, patience: Duration) -> Option<Vec<u8>> {

@@ -65,6 +65,10 @@ pub struct Tap {
 
 impl Tap {
     pub fn open(namespace: &Namespace) -> Self {
+        Self::try_open(namespace).expect("eth0")
+    }
+
+    pub fn try_open(namespace: &Namespace) -> Option<Self> {
         namespace.enter(|| {
             let every_protocol = Protocol::from(i32::from(3u16.to_be()));
             let socket = Socket::new(Domain::PACKET, Type::RAW, Some(every_protocol)).unwrap();
@@ -76,14 +80,18 @@ impl Tap {
                     .copied()
                     .filter(|_| interface.interface_name == "eth0")
             });
-            nix::sys::socket::bind(socket.as_raw_fd(), &link.unwrap()).unwrap();
+            nix::sys::socket::bind(socket.as_raw_fd(), &link?).ok()?;
             socket.set_read_timeout(Some(Duration::from_millis(500))).unwrap();
-            Self { socket, own_address: link.unwrap().addr().unwrap() }
+            Some(Self { socket, own_address: link?.addr()? })
         })
     }
 
     pub fn send(&self, frame: &[u8]) {
-        self.socket.send(frame).unwrap();
+        assert!(self.try_send(frame));
+    }
+
+    pub fn try_send(&self, frame: &[u8]) -> bool {
+        self.socket.send(frame).is_ok()
     }
 
     /// The next frame that brings UDP to this side.

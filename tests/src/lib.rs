@@ -5,6 +5,7 @@
 
 mod client;
 mod clock;
+mod container;
 mod daemon;
 pub mod frames;
 mod lab;
@@ -18,6 +19,7 @@ mod zones;
 
 pub use client::{Ask, Client, Dig};
 pub use clock::Clock;
+pub use container::Container;
 pub use daemon::{Daemon, binary, states};
 pub use lab::{CLIENT_V4, CLIENT_V6, Lab, SERVER_V4, SERVER_V6, SERVERS, Wiring};
 pub use mock::mock_answer;

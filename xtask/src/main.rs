@@ -1,20 +1,25 @@
 //! Developer commands, run as `cargo xtask COMMAND`.
 
 mod ebpf;
+mod fuzz;
+mod package;
 mod packages;
 mod shell;
 
 use std::process::ExitCode;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use shell::{Run, cargo, cargo_as_root};
 
 const USAGE: &str = "usage: cargo xtask COMMAND
 
-  test [FILTER]          install the peers, then run every test
-  bench [ARGS]           run the benchmarks; `bench --help` lists the choices
-  build-ebpf [--check]   rebuild the committed eBPF objects, or check that they are current
-  lint                   run rustfmt, clippy, and the linters of the other languages";
+  test [FILTER]                install the peers, then run every test
+  bench [ARGS]                 run the benchmarks; `bench --help` lists the choices
+  soak [SECONDS]               check every answer through all kinds of trouble [default: 600]
+  fuzz [SECONDS [TARGET]...]   fuzz each parser for that long [default: 600]
+  package                      build the Debian package
+  build-ebpf [--check]         rebuild the committed eBPF objects, or check that they are current
+  lint                         run rustfmt, clippy, and the linters of the other languages";
 
 fn main() -> ExitCode {
     let args: Vec<String> = std::env::args().skip(1).collect();
@@ -33,6 +38,11 @@ fn dispatch(args: &[&str]) -> Result<()> {
     match args {
         ["test", filter @ ..] => test(filter),
         ["bench", args @ ..] => bench(args),
+        ["soak"] => soak("600"),
+        ["soak", seconds] => soak(seconds),
+        ["fuzz"] => fuzz::run("600", &[]),
+        ["fuzz", seconds, targets @ ..] => fuzz::run(seconds, targets),
+        ["package"] => package(),
         ["build-ebpf"] => ebpf::build(),
         ["build-ebpf", "--check"] => ebpf::check(),
         ["lint"] => lint(),
@@ -48,7 +58,22 @@ fn build_release() -> Result<()> {
 
 fn test(filter: &[&str]) -> Result<()> {
     build_release()?;
+    package::assemble()?;
     cargo_as_root("test --release --locked --workspace --no-fail-fast --")?.args(filter).run()
+}
+
+fn soak(seconds: &str) -> Result<()> {
+    seconds.parse::<u32>().context("give the soak's length in seconds")?;
+    build_release()?;
+    let mut tests =
+        cargo_as_root("test --release --locked --workspace --bins --tests -- soak:: --nocapture")?;
+    tests.env("SOAK_SECONDS", seconds).run()
+}
+
+fn package() -> Result<()> {
+    cargo("build --release --locked").run()?;
+    println!("{}", package::assemble()?.display());
+    Ok(())
 }
 
 fn bench(args: &[&str]) -> Result<()> {
@@ -60,10 +85,11 @@ fn bench(args: &[&str]) -> Result<()> {
 }
 
 fn lint() -> Result<()> {
-    packages::install(&["shellcheck"])?;
+    packages::install(&["g++", "shellcheck"])?;
     cargo("fmt --all --check").run()?;
-    cargo("clippy --locked --workspace --all-targets -- -D warnings").run()?;
-    shell::command("shellcheck", ".ci/run").run()?;
+    cargo("clippy --locked --workspace --all-targets --all-features -- -D warnings").run()?;
+    let scripts = ["postinst", "prerm", "postrm"].map(|name| format!("packaging/debian/{name}"));
+    shell::command("shellcheck", ".ci/run").args(scripts).run()?;
     lint_scripts()?;
     ebpf::lint()
 }

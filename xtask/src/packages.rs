@@ -11,7 +11,8 @@ pub(crate) const PEERS: &[&str] = &[
     "bind9-utils",
     "chromium",
     "curl",
-    "dnsmasq-base",
+    "dns-root-data",
+    "dnsmasq",
     "ethtool",
     "faketime",
     "iproute2",
@@ -22,7 +23,10 @@ pub(crate) const PEERS: &[&str] = &[
     "nsd",
     "openssl",
     "pdns-recursor",
+    "procps",
+    "prometheus",
     "python3-dnspython",
+    "systemd-container",
     "tcpdump",
     "tshark",
     "unbound",
@@ -40,7 +44,9 @@ const INSTALL_WITHOUT_STARTING: &str = r#"
     for package; do
         case $package in
             bind9) systemctl disable named 2>/dev/null || true ;;
-            nsd | pdns-recursor | unbound) systemctl disable "$package" 2>/dev/null || true ;;
+            dnsmasq | nsd | pdns-recursor | prometheus | unbound)
+                systemctl disable "$package" 2>/dev/null || true ;;
+            knot-resolver) systemctl disable kresd.target 2>/dev/null || true ;;
         esac
     done
 "#;

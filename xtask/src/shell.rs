@@ -86,7 +86,7 @@ pub(crate) fn cargo_as_root(args: &str) -> Result<Command> {
     let mut cargo = cargo("");
     if !is_root() {
         require_sudo()?;
-        cargo.args(["--config", "target.'cfg(all())'.runner = 'sudo'"]);
+        cargo.args(["--config", "target.'cfg(all())'.runner = 'sudo --preserve-env=SOAK_SECONDS'"]);
     }
     cargo.args(args.split_whitespace());
     Ok(cargo)

@@ -65,6 +65,15 @@ impl Store {
         Ok(Opened { store, saved, recovery })
     }
 
+    /// The directory and its files, or nothing if it holds any that are not the store's.
+    pub fn own_paths(directory: &Path) -> Vec<PathBuf> {
+        let entries: Vec<_> = fs::read_dir(directory).into_iter().flatten().flatten().collect();
+        if entries.iter().any(|entry| !entry.file_name().to_string_lossy().contains(FILE)) {
+            return Vec::new();
+        }
+        entries.iter().map(fs::DirEntry::path).chain([directory.into()]).collect()
+    }
+
     /// Reads the state without locking it.
     pub fn read(directory: &Path) -> Result<(Saved, Option<String>), Error> {
         let path = directory.join(FILE);

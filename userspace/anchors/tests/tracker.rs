@@ -88,6 +88,15 @@ fn a_rollover_between_keys_whose_tags_collide() {
 }
 
 #[test]
+fn five_new_keys_are_tracked_at_once() {
+    let (mut tracker, new) = (seeded(&[0]), [1, 2, 3, 4, 5].map(key));
+    for (on, expected) in [(0, AddPend), (29, AddPend), (30, Valid)] {
+        see(&mut tracker, on, &[key(0)], &new);
+        assert!((1..=5).all(|number| state(&tracker, number) == Some(expected)), "day {on}");
+    }
+}
+
+#[test]
 fn a_long_ttl_lengthens_the_hold_down() {
     let (mut tracker, mut first) = (seeded(&[0]), sighting(&[key(0)], &[key(1)], day(-1000)));
     first.signatures[0].original_ttl = days(45);

@@ -2,7 +2,6 @@
 
 use aya::programs::tc::{self, NlOptions, TcAttachOptions};
 use aya::programs::{LinkOrder, TcAttachType, XdpMode};
-use caps::{CapSet, Capability};
 use rootsentry_common::maps::MAX_QUEUES;
 
 use crate::error::{Doing, Error};
@@ -17,7 +16,7 @@ const SERVE_DEPTH: u32 = 3584;
 pub(crate) struct Attachment {
     // Fields drop in this order: the programs detach before the veth that they lead to goes.
     pub(crate) programs: Programs,
-    _veth: Option<PrivateVeth>,
+    veth: Option<PrivateVeth>,
     pub(crate) link: Link,
     pub(crate) status: InterfaceStatus,
 }
@@ -30,20 +29,11 @@ impl Attachment {
         config: &Config,
         duty: &Duty,
     ) -> Result<(Self, Vec<XdpSocket>), Error> {
-        if let Some(id) = link.xdp_program {
-            return Err(Error::InterfaceBusy { interface: link.name, id });
-        }
         let is_serving = matches!(duty, Duty::Serve(_));
-        if is_serving && (link.loopback || link.narrow) {
-            return Err(Error::Unfit(link.name));
-        }
+        link.check_attachable(is_serving)?;
         let mut programs =
             Programs::load(config.port, is_serving.then_some(config.kernel_cache), config.debug)?;
-        let (ingress, egress) = if is_serving {
-            ("rootsentry_srv", "rootsentry_lrn")
-        } else {
-            ("rootsentry_in", "rootsentry_out")
-        };
+        let (ingress, egress) = program_names(is_serving);
         // An interface has one XDP hook, so from here on no other daemon is at work on it.
         let datapath = attach_xdp(&mut programs, ingress, &link)?;
         let queues = link.queues.min(MAX_QUEUES as u32);
@@ -57,6 +47,9 @@ impl Attachment {
             let sockets = lead_through(&veth, &mut programs, config)?;
             (Some(veth), sockets)
         };
+        for socket in sockets.iter().filter(|_| config.busy_poll) {
+            socket.prefer_busy_polling().doing("turn on busy polling", "leave out --busy-poll")?;
+        }
         let shared = programs.shared();
         shared.interface.set(link.index.into());
         // A frame that a worker sent on loopback would lack its route, and be dropped as martian.
@@ -73,7 +66,7 @@ impl Attachment {
             queues: sockets.len() as u32,
             kernel_cache: false,
         };
-        let mut attachment = Self { programs, _veth: veth, link, status };
+        let mut attachment = Self { programs, veth, link, status };
         attachment.review_kernel_cache();
         if attachment.programs.hot().is_some() && !attachment.status.kernel_cache {
             tracing::warn!(
@@ -83,6 +76,14 @@ impl Attachment {
             );
         }
         Ok((attachment, sockets))
+    }
+
+    /// Whether this is still attached to `link`, in the way that a new attachment would be.
+    pub(crate) fn still_fits(&self, link: &Link) -> bool {
+        let shape = |link: &Link| (link.index, link.queues, link.narrow);
+        shape(link) == shape(&self.link)
+            && link.xdp_program.is_some()
+            && self.veth.as_ref().is_none_or(PrivateVeth::is_intact)
     }
 
     /// Lets the in-kernel cache answer for as long as its replies can arrive.
@@ -110,18 +111,13 @@ fn lead_through(
     bind_sockets(programs, &veth.worker_end, veth.worker_end.queues, FILTER_DEPTH)
 }
 
-/// Names what is missing before the kernel can answer with a bare EPERM.
-pub(crate) fn check_capabilities() -> Result<(), Error> {
-    use Capability::{CAP_BPF, CAP_NET_ADMIN, CAP_NET_RAW, CAP_PERFMON, CAP_SYS_ADMIN};
-    let Ok(held) = caps::read(None, CapSet::Effective) else { return Ok(()) };
-    let implied =
-        |capability| matches!(capability, CAP_BPF | CAP_PERFMON) && held.contains(&CAP_SYS_ADMIN);
-    let missing: Vec<String> = [CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN, CAP_NET_RAW]
-        .into_iter()
-        .filter(|&capability| !held.contains(&capability) && !implied(capability))
-        .map(|capability| capability.to_string())
-        .collect();
-    if missing.is_empty() { Ok(()) } else { Err(Error::MissingCapabilities(missing.join(", "))) }
+/// The programs for arriving and for leaving packets.
+pub(crate) fn program_names(is_serving: bool) -> (&'static str, &'static str) {
+    if is_serving {
+        ("rootsentry_srv", "rootsentry_lrn")
+    } else {
+        ("rootsentry_in", "rootsentry_out")
+    }
 }
 
 fn bind_sockets(
@@ -131,12 +127,19 @@ fn bind_sockets(
     depth: u32,
 ) -> Result<Vec<XdpSocket>, Error> {
     let bind = |queue| {
-        let socket = XdpSocket::bind(link.index, queue, depth);
-        let remedy = match socket.as_ref().err().and_then(std::io::Error::raw_os_error) {
-            Some(libc::ENOBUFS) => "grant CAP_IPC_LOCK, or allow 8 MiB of locked memory a queue",
-            _ => {
-                "the kernel needs XDP_SOCKETS, and a service needs AF_XDP among its address families"
+        let error_number = |socket: &std::io::Result<_>| socket.as_ref().err()?.raw_os_error();
+        let mut socket = XdpSocket::bind(link.index, queue, depth);
+        // The kernel frees a closed socket's queue a moment later.
+        for _ in 0..100 {
+            if error_number(&socket) == Some(libc::EBUSY) {
+                std::thread::sleep(std::time::Duration::from_millis(10));
+                socket = XdpSocket::bind(link.index, queue, depth);
             }
+        }
+        let remedy = match error_number(&socket) {
+            Some(libc::ENOBUFS) => "grant CAP_IPC_LOCK, or allow 8 MiB of locked memory a queue",
+            Some(libc::EBUSY) => "stop the program that has an AF_XDP socket there",
+            _ => XdpSocket::REMEDY,
         };
         let socket = socket.doing(format!("open an AF_XDP socket on {}", link.name), remedy)?;
         programs.register(queue, &socket)?;

@@ -10,7 +10,10 @@ mod error;
 mod hot;
 mod link;
 mod mapping;
+mod pool;
 mod programs;
+mod queue;
+pub mod requirements;
 mod ring;
 pub mod sandbox;
 mod supervisor;
@@ -22,6 +25,7 @@ use std::net::IpAddr;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 pub use counters::{Counters, SharedCounters};
 pub use error::Error;
 pub use hot::{HotAnswer, HotCache};
@@ -55,9 +59,19 @@ pub trait Session {
 #[derive(Clone)]
 pub enum Duty {
     /// Applying the sentinel to the responses of a validator on this host.
-    Filter,
+    Filter(Filtered),
     /// Answering queries without the kernel's stack.
     Serve(Arc<dyn Responder>),
+}
+
+/// The interfaces and the port that the filter is attached to just now.
+#[derive(Clone, Default)]
+pub struct Filtered(Arc<ArcSwap<Vec<(u32, u16)>>>);
+
+impl Filtered {
+    pub fn snapshot(&self) -> Arc<Vec<(u32, u16)>> {
+        self.0.load_full()
+    }
 }
 
 /// What may change while the data path runs, besides the anchors.
@@ -117,6 +131,14 @@ pub struct Status {
     pub interfaces: Vec<InterfaceStatus>,
     pub workers: usize,
     pub counters: Counters,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Health {
+    /// A line for each configured interface that is down, or cannot be attached to.
+    pub problems: Vec<String>,
+    /// Whether a worker is stuck, so that packets pass untouched.
+    pub is_stalled: bool,
 }
 
 /// Whether a socket that is bound to `listen` gets what is sent to `address`.

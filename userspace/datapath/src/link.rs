@@ -21,6 +21,7 @@ use crate::error::{Doing, Error};
 pub(crate) struct Link {
     pub(crate) name: String,
     pub(crate) index: u32,
+    pub(crate) up: bool,
     pub(crate) loopback: bool,
     pub(crate) veth: bool,
     /// Its MTU is too small for our largest reply.
@@ -31,9 +32,14 @@ pub(crate) struct Link {
 
 impl Link {
     pub(crate) fn find(name: &str) -> Result<Self, Error> {
-        let index = interface_index(name).ok_or_else(|| Error::NoInterface(name.into()))?;
         let message =
-            describe(index).doing(format!("look up {name}"), "allow AF_NETLINK sockets")?;
+            match nix::net::if_::if_nametoindex(name).map_err(io::Error::from).and_then(describe) {
+                Err(error) if error.raw_os_error() == Some(libc::ENODEV) => {
+                    return Err(Error::NoInterface(name.into()));
+                }
+                found => found.doing(format!("look up {name}"), "allow AF_NETLINK sockets")?,
+            };
+        let index = message.header.index;
         let loopback = message.header.link_layer_type == LinkLayerType::Loopback;
         if !loopback && message.header.link_layer_type != LinkLayerType::Ether {
             return Err(Error::NotEthernet(name.into()));
@@ -51,7 +57,18 @@ impl Link {
             &|attribute| matches!(attribute, LinkAttribute::LinkInfo(info) if info.contains(&LinkInfo::Kind(InfoKind::Veth))),
         );
         let narrow = has(&|attribute| matches!(attribute, LinkAttribute::Mtu(..1280)));
-        Ok(Self { name: name.into(), index, loopback, veth, narrow, queues, xdp_program })
+        let up = message.header.flags.contains(LinkFlags::Up);
+        Ok(Self { name: name.into(), index, up, loopback, veth, narrow, queues, xdp_program })
+    }
+
+    pub(crate) fn check_attachable(&self, is_serving: bool) -> Result<(), Error> {
+        match self.xdp_program {
+            Some(id) => Err(Error::InterfaceBusy { interface: self.name.clone(), id }),
+            None if is_serving && (self.loopback || self.narrow) => {
+                Err(Error::Unfit(self.name.clone()))
+            }
+            None => Ok(()),
+        }
     }
 
     /// Whether a frame that native XDP sends back will arrive. A veth drops it in silence unless
@@ -94,11 +111,21 @@ impl PrivateVeth {
         }
         Ok(pair)
     }
+
+    /// A network manager may take down or remove an interface that it does not know.
+    pub(crate) fn is_intact(&self) -> bool {
+        [&self.host_end, &self.worker_end].iter().all(|end| match Link::find(&end.name) {
+            Ok(found) => found.index == end.index && found.up,
+            Err(error) => matches!(error, Error::System { .. }),
+        })
+    }
 }
 
 impl Drop for PrivateVeth {
     fn drop(&mut self) {
-        if let Err(error) = delete(self.host_end.index) {
+        if let Err(error) = delete(self.host_end.index)
+            && error.raw_os_error() != Some(libc::ENODEV)
+        {
             tracing::warn!("cannot remove {}: {error}", self.host_end.name);
         }
     }

@@ -1,28 +1,28 @@
-//! The thread that owns the data path, keeps its heartbeat and follows the host's addresses.
+//! The thread that owns the data path, keeps its heartbeat and follows the host's interfaces.
+//! It alone keeps the capabilities that attaching takes.
 
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, Sender, bounded, select};
+use crossbeam_channel::{Receiver, Sender, bounded, select, tick};
 use rootsentry_anchors::LiveAnchors;
 
 use crate::engine::Engine;
 use crate::error::{Doing, Error};
 use crate::link::Watch;
-use crate::worker::Job;
-use crate::{Config, Duty, Policy, Status};
+use crate::queue::Job;
+use crate::{Config, Duty, Health, Policy, Status};
 
 const TICK: Duration = Duration::from_millis(250);
+/// The kernel announces neither a new number of queues nor the end of another XDP program.
+const REVIEW: Duration = Duration::from_secs(2);
 
-enum Command {
-    Publish(Policy, Sender<()>),
-    Report(Sender<Status>),
-    Stop,
-}
+/// `None` stops the thread.
+type Task = Option<Box<dyn FnOnce(&mut Engine) + Send>>;
 
 /// A handle on the attached data path. Dropping it detaches.
 pub struct Datapath {
-    commands: Sender<Command>,
+    tasks: Sender<Task>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -35,59 +35,70 @@ impl Datapath {
         policy: Policy,
     ) -> Result<Self, Error> {
         let watch = Watch::start().doing("watch the interfaces", "allow AF_NETLINK sockets")?;
-        let engine =
-            Engine::start(&config, &Job { duty, anchors, busy_poll: config.busy_poll }, &policy)?;
-        let (commands, inbox) = bounded(0);
+        let engine = Engine::start(config, Job { duty, anchors }, policy)?;
+        let (tasks, inbox) = bounded(0);
         let thread = thread::Builder::new()
             .name("supervisor".into())
             .spawn(move || supervise(engine, &watch, &inbox))
             .doing("start a thread", "raise the limit on processes")?;
-        Ok(Self { commands, thread: Some(thread) })
+        Ok(Self { tasks, thread: Some(thread) })
+    }
+
+    /// Changes all but `workers` and `debug`. After an error the old configuration holds.
+    pub fn reconfigure(&self, config: Config) -> Result<(), Error> {
+        self.ask(|engine| engine.reconfigure(config)).unwrap_or(Ok(()))
     }
 
     /// Mirrors the live anchor set into the kernel. Every later response follows it.
     pub fn publish(&self, policy: Policy) {
-        self.ask(|done| Command::Publish(policy, done));
+        self.ask(|engine| engine.publish(policy));
     }
 
     pub fn status(&self) -> Status {
-        self.ask(Command::Report).unwrap_or_default()
+        self.ask(|engine| engine.status()).unwrap_or_default()
     }
 
-    fn ask<T>(&self, command: impl FnOnce(Sender<T>) -> Command) -> Option<T> {
+    pub fn health(&self) -> Health {
+        self.ask(|engine| engine.health())
+            .unwrap_or(Health { problems: Vec::new(), is_stalled: true })
+    }
+
+    /// `None` if the supervisor has died.
+    fn ask<T: Send + 'static>(
+        &self,
+        task: impl FnOnce(&mut Engine) -> T + Send + 'static,
+    ) -> Option<T> {
         let (reply, answer) = bounded(1);
-        self.commands.send(command(reply)).ok()?;
+        self.tasks.send(Some(Box::new(move |engine| drop(reply.send(task(engine)))))).ok()?;
         answer.recv().ok()
     }
 }
 
 impl Drop for Datapath {
     fn drop(&mut self) {
-        let _ = self.commands.send(Command::Stop);
+        let _ = self.tasks.send(None);
         if self.thread.take().is_some_and(|thread| thread.join().is_err()) {
             tracing::error!("the data path's supervisor panicked");
         }
     }
 }
 
-fn supervise(mut engine: Engine, watch: &Watch, inbox: &Receiver<Command>) {
-    let ticks = crossbeam_channel::tick(TICK);
+fn supervise(mut engine: Engine, watch: &Watch, inbox: &Receiver<Task>) {
+    let (ticks, reviews) = (tick(TICK), tick(REVIEW));
     loop {
         select! {
-            recv(inbox) -> command => match command {
-                Ok(Command::Publish(policy, done)) => {
-                    engine.publish(&policy);
-                    let _ = done.send(());
-                }
-                Ok(Command::Report(reply)) => drop(reply.send(engine.status())),
-                Ok(Command::Stop) | Err(_) => return,
+            recv(inbox) -> task => match task {
+                Ok(Some(task)) => task(&mut engine),
+                Ok(None) | Err(_) => return,
             },
             recv(ticks) -> _ => {
                 engine.tick();
-                if watch.changed() && let Err(error) = engine.follow_network() {
-                    tracing::warn!("{error}");
+                if watch.changed() {
+                    engine.follow_addresses();
+                    engine.follow_links();
                 }
             }
+            recv(reviews) -> _ => engine.follow_links(),
         }
     }
 }

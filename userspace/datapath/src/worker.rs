@@ -1,80 +1,82 @@
-//! A worker thread: takes batches from its sockets, filters or answers them, and sends them on.
+//! A worker thread: goes round its queues, and sleeps when they are empty.
 
-use rootsentry_common::maps::Word;
 use std::io;
-use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use crossbeam_utils::CachePadded;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::unistd::Pid;
-use rootsentry_anchors::LiveAnchors;
+use rootsentry_common::maps::Word;
 use rootsentry_common::{Reason, Stage};
-use rootsentry_sentinel::filter_frame;
-use rootsentry_sentinel::frame::Datagram;
 
-use crate::programs::SharedMap;
-use crate::udp::Peer;
+use crate::queue::{Job, Queue};
+use crate::requirements::keep_capabilities;
 use crate::xsk::BATCH;
-use crate::{Counters, Duty, HotCache, Responder, XdpSocket};
+use crate::{Counters, Duty};
 
 /// How long an idle worker sleeps before it shows that it is alive.
 const IDLE_WAKE: Duration = Duration::from_millis(200);
-
-/// How long the filter's busy worker lets frames gather. Waking for each costs the validator two context
-/// switches, which is more than its own work on a cached answer.
+/// How long the filter's busy worker lets frames gather. Waking for each costs the validator two
+/// context switches, which is more than its own work on a cached answer.
 const GATHER: Duration = Duration::from_micros(500);
-
 /// How long a busy-polling worker goes on after its last frame.
 const SPIN: Duration = Duration::from_millis(1);
-/// The program steers nothing longer.
-const MAX_QUERY_LEN: usize = 512;
+/// How long the supervisor waits for an order to be carried out. A stuck worker must not hold it.
+const OBEDIENCE: Duration = Duration::from_secs(1);
 
-/// One queue of one interface.
-pub(crate) struct Queue {
-    pub(crate) socket: XdpSocket,
-    pub(crate) index: usize,
-    pub(crate) shared: Arc<SharedMap>,
-    pub(crate) hot: Option<Arc<HotCache>>,
-    pub(crate) lost: u64,
+pub(crate) enum Order {
+    Adopt(Box<Queue>),
+    /// Finish what waits in this interface's queues, and close them.
+    Release(u32),
+    Stop,
 }
 
-/// What every worker is to do.
-#[derive(Clone)]
-pub(crate) struct Job {
-    pub(crate) duty: Duty,
-    pub(crate) anchors: LiveAnchors,
-    pub(crate) busy_poll: bool,
-}
-
-/// What a worker shows to other threads. Only the worker writes the counts.
+/// What a worker shares with the supervisor. Only the worker writes the counts.
 struct Gauges {
     rounds: Word,
     packets: [Word; Reason::COUNT],
-    stop: Word,
+    /// Rung for each order.
+    bell: EventFd,
 }
+
+/// The sender is dropped when the order has been carried out.
+type Ordered = (Order, Sender<()>);
 
 pub(crate) struct Worker {
     gauges: Arc<CachePadded<Gauges>>,
+    orders: Sender<Ordered>,
     rounds_seen: u64,
     thread: Option<JoinHandle<()>>,
 }
 
 impl Worker {
-    pub(crate) fn spawn(number: usize, queues: Vec<Queue>, job: Job) -> io::Result<Self> {
-        let packets = std::array::from_fn(|_| Word::default());
-        let gauges = Gauges { rounds: Word::default(), packets, stop: Word::default() };
-        let gauges = Arc::new(CachePadded::new(gauges));
-        let own = Arc::clone(&gauges);
+    pub(crate) fn spawn(number: usize, job: Job) -> io::Result<Self> {
+        let gauges = Arc::new(CachePadded::new(Gauges {
+            rounds: Word::default(),
+            packets: std::array::from_fn(|_| Word::default()),
+            bell: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
+        }));
+        let (own, (orders, inbox)) = (Arc::clone(&gauges), unbounded());
         let thread = thread::Builder::new().name(format!("xsk-{number}")).spawn(move || {
             pin_thread(number);
-            run(queues, &job, &own);
+            let _ = keep_capabilities(&[]);
+            obey(&inbox, &job, &own);
         })?;
-        Ok(Self { gauges, rounds_seen: 0, thread: Some(thread) })
+        Ok(Self { gauges, orders, rounds_seen: 0, thread: Some(thread) })
+    }
+
+    pub(crate) fn give(&self, order: Order) {
+        let (receipt, done) = bounded(0);
+        if self.orders.send((order, receipt)).is_ok() {
+            let _ = self.gauges.bell.write(1);
+            let _ = done.recv_timeout(OBEDIENCE);
+        }
     }
 
     /// Whether the worker has been round its loop since [`Self::note_progress`].
@@ -91,15 +93,11 @@ impl Worker {
             total.add(Stage::Worker, reason, packets.get());
         }
     }
-
-    pub(crate) fn ask_to_stop(&self) {
-        self.gauges.stop.set(1);
-    }
 }
 
 impl Drop for Worker {
     fn drop(&mut self) {
-        self.ask_to_stop();
+        self.give(Order::Stop);
         if self.thread.take().is_some_and(|thread| thread.join().is_err()) {
             tracing::error!("a worker thread panicked");
         }
@@ -118,21 +116,40 @@ pub fn pin_thread(number: usize) {
     }
 }
 
-fn run(mut queues: Vec<Queue>, job: &Job, gauges: &Gauges) {
-    let descriptors: Vec<_> =
+fn obey(inbox: &Receiver<Ordered>, job: &Job, gauges: &Gauges) {
+    let mut queues = Vec::new();
+    while let Ok((order, receipt)) = inbox.recv() {
+        match order {
+            Order::Adopt(queue) => queues.push(*queue),
+            Order::Release(interface) => {
+                for mut queue in queues.extract_if(.., |queue| queue.interface() == interface) {
+                    while queue.work(job, |reason| gauges.count(reason)) > 0 {}
+                }
+            }
+            Order::Stop => return,
+        }
+        drop(receipt);
+        work(&mut queues, job, gauges, || !inbox.is_empty());
+    }
+}
+
+fn work(queues: &mut [Queue], job: &Job, gauges: &Gauges, is_called_away: impl Fn() -> bool) {
+    let sockets: Vec<_> =
         queues.iter().filter_map(|queue| queue.socket.as_fd().try_clone_to_owned().ok()).collect();
-    let mut waits: Vec<_> =
-        descriptors.iter().map(|fd| PollFd::new(fd.as_fd(), PollFlags::POLLIN)).collect();
+    let descriptors = std::iter::once(gauges.bell.as_fd()).chain(sockets.iter().map(AsFd::as_fd));
+    let mut waits: Vec<_> = descriptors.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+    let busy_poll = queues.iter().any(|queue| queue.busy_poll);
     let mut last_frame = Instant::now();
-    while gauges.stop.get() == 0 {
+    while !is_called_away() {
         bump(&gauges.rounds);
-        let frames: u32 = queues.iter_mut().map(|queue| queue.work(job, gauges)).sum();
+        let frames: u32 =
+            queues.iter_mut().map(|queue| queue.work(job, |reason| gauges.count(reason))).sum();
         if frames > 0 {
             last_frame = Instant::now();
-            if frames < BATCH && matches!(job.duty, Duty::Filter) {
+            if frames < BATCH && matches!(job.duty, Duty::Filter(_)) {
                 thread::sleep(GATHER);
             }
-        } else if job.busy_poll && last_frame.elapsed() < SPIN {
+        } else if busy_poll && last_frame.elapsed() < SPIN {
             queues.iter().for_each(|queue| queue.socket.poke());
         } else {
             let backlog = queues.iter().any(|queue| queue.socket.has_backlog());
@@ -141,63 +158,16 @@ fn run(mut queues: Vec<Queue>, job: &Job, gauges: &Gauges) {
             if poll(&mut waits, PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX)) == Ok(0)
             {
                 queues.iter_mut().for_each(Queue::write_off_lost_frames);
+            } else if waits[0].any() == Some(true) {
+                let _ = gauges.bell.read();
             }
         }
     }
 }
 
-impl Queue {
-    /// Handles one batch, and returns its size.
-    fn work(&mut self, job: &Job, gauges: &Gauges) -> u32 {
-        let frames = match &job.duty {
-            Duty::Filter => self.filter(&job.anchors, gauges),
-            Duty::Serve(responder) => self.serve(responder.as_ref()),
-        };
-        self.socket.flush();
-        // After the fill ring's own release, so the program never counts on a buffer too early.
-        self.shared.credits[self.index].granted.set(self.socket.granted() + self.lost);
-        frames
-    }
-
-    /// A redirect that fails in the kernel uses up a credit but no buffer.
-    fn write_off_lost_frames(&mut self) {
-        self.lost =
-            self.shared.credits[self.index].spent.get().saturating_sub(self.socket.received());
-    }
-
-    fn filter(&mut self, anchors: &LiveAnchors, gauges: &Gauges) -> u32 {
-        // Loaded after the batch has been counted, so no frame meets a set older than itself.
-        let mut set = None;
-        self.socket.receive(|buffer, len| {
-            let trusted = set.get_or_insert_with(|| anchors.load()).root_tags();
-            let outcome = filter_frame(&mut buffer[..len], self.shared.dialects(), trusted);
-            bump(&gauges.packets[outcome.reason as usize]);
-            // Whatever else the host sends on the private veth must not reach the wire.
-            (!matches!(outcome.reason, Reason::Other | Reason::Ordinary)).then_some(outcome.len)
-        })
-    }
-
-    fn serve(&mut self, responder: &dyn Responder) -> u32 {
-        let (mut session, mut query) = (None, [0; MAX_QUERY_LEN]);
-        let hot = self.hot.as_deref().filter(|_| self.shared.cache_mask.get() != 0);
-        let interface = self.shared.interface.get() as u32;
-        self.socket.receive(|frame, len| {
-            let datagram = Datagram::parse(&frame[..len]).ok()?;
-            let payload = datagram.payload();
-            let query = query.get_mut(..payload.len())?;
-            query.copy_from_slice(&frame[payload.clone()]);
-            let [mut remote, local] = datagram.ends(frame);
-            if let SocketAddr::V6(remote) = &mut remote {
-                remote.set_scope_id(interface);
-            }
-            let (peer, out) =
-                (Peer { remote, local: local.ip(), interface }, &mut frame[payload.start..]);
-            let len = session
-                .get_or_insert_with(|| responder.session())
-                .answer(query, &peer, out, hot)?;
-            datagram.turn_around(frame);
-            Some(datagram.finish(frame, len))
-        })
+impl Gauges {
+    fn count(&self, reason: Reason) {
+        bump(&self.packets[reason as usize]);
     }
 }
 

@@ -29,6 +29,9 @@ pub struct XdpSocket {
 }
 
 impl XdpSocket {
+    pub(crate) const REMEDY: &str =
+        "the kernel needs XDP_SOCKETS, and a service needs AF_XDP among its address families";
+
     /// Binds to one queue, with zero copy if the driver has it. `depth` frames can wait to be read.
     pub fn bind(interface: u32, queue: u32, depth: u32) -> io::Result<Self> {
         // SAFETY: a plain system call.

@@ -31,7 +31,9 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 pub use config::{Config, Signalling, Trust};
 use hickory_proto::rr::Name;
-pub use listen::{Bypass, ListenError, Listeners};
+#[doc(hidden)]
+pub use iterate::read_any_reply;
+pub use listen::{Bypass, ListenError, ListenOptions, Listeners};
 use parking_lot::Mutex;
 use rootsentry_datapath::{Counters, SharedCounters};
 use rootsentry_sentinel::signal::{Report, Tally};

@@ -121,10 +121,10 @@ fn for_people(command: &Command, result: Value) -> Result<String> {
     Ok(match command {
         Command::Status => status(&from_value(result)?),
         Command::Reload => {
-            format!(
-                "reloaded; trusted root keys: {}",
-                list(from_value::<Status>(result)?.trusted_tags)
-            )
+            let Status { trusted_tags, warnings, .. } = from_value(result)?;
+            let warnings: String =
+                warnings.iter().map(|each| format!("\nwarning: {}", each.message)).collect();
+            format!("reloaded; trusted root keys: {}{warnings}", list(trusted_tags))
         }
         Command::Flush { .. } => "flushed".into(),
         Command::InsecureList | Command::InsecureAdd { .. } | Command::InsecureRemove { .. } => {

@@ -108,7 +108,7 @@ fn init(directory: &Directory) -> Result<()> {
 
 fn serve(directory: Directory, args: ServeArgs) -> Result<()> {
     ensure!(args.current != args.new, "--current and --new are the same key; give two tags");
-    logging::start(logging::Level::Info);
+    logging::start(logging::Level::Info, logging::Format::Text);
     process::raise_descriptor_limit();
     let or_own = |given: Vec<SocketAddr>, port: u16| match given.is_empty() {
         true => directory.addresses.iter().map(|&address| (address, port).into()).collect(),

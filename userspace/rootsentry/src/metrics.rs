@@ -3,7 +3,7 @@
 
 use std::fmt;
 use std::net::SocketAddr;
-use std::sync::Weak;
+use std::sync::{Arc, Weak};
 
 use anyhow::{Result, anyhow};
 use clap::ValueEnum;
@@ -15,6 +15,7 @@ use prometheus_client::registry::Registry;
 use rootsentry_anchors::Summary;
 use rootsentry_survey::http::{self, Response, StatusCode, plain, respond};
 use tokio::net::TcpListener;
+use tokio::task::AbortHandle;
 
 use crate::control::{Status, WarningKind};
 use crate::daemon::Daemon;
@@ -22,15 +23,29 @@ use crate::output::word;
 
 const MAX_CONNECTIONS: usize = 64;
 
-pub(crate) fn bind(address: SocketAddr) -> Result<TcpListener> {
-    let listener = std::net::TcpListener::bind(address).map_err(|error| {
-        anyhow!("cannot serve metrics on {address}: {error}; choose another address with --metrics")
-    })?;
-    listener.set_nonblocking(true)?;
-    Ok(TcpListener::from_std(listener)?)
+/// Serves the routes until it is dropped.
+pub(crate) struct Exporter(AbortHandle);
+
+impl Exporter {
+    pub(crate) fn start(address: SocketAddr, daemon: &Arc<Daemon>) -> Result<Self> {
+        let listener = std::net::TcpListener::bind(address).map_err(|error| {
+            anyhow!(
+                "cannot serve metrics on {address}: {error}; choose another address with --metrics"
+            )
+        })?;
+        listener.set_nonblocking(true)?;
+        let serving = serve(TcpListener::from_std(listener)?, Arc::downgrade(daemon));
+        Ok(Self(tokio::spawn(serving).abort_handle()))
+    }
 }
 
-pub(crate) async fn serve(listener: TcpListener, daemon: Weak<Daemon>) {
+impl Drop for Exporter {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+async fn serve(listener: TcpListener, daemon: Weak<Daemon>) {
     let handler = move |request: http::Request| {
         let response = daemon.upgrade().map(|daemon| route(request.uri().path(), &daemon));
         std::future::ready(
@@ -97,7 +112,7 @@ impl Collector for Snapshot {
 }
 
 impl Snapshot {
-    fn families(&self) -> [(&'static str, MetricType, &'static str, Vec<Sample>); 8] {
+    fn families(&self) -> [(&'static str, MetricType, &'static str, Vec<Sample>); 9] {
         let (status, now) = (&self.status, Timestamp::now());
         let seconds =
             |from: Timestamp, to: Timestamp| to.duration_since(from).as_secs().max(0) as u64;
@@ -173,6 +188,12 @@ impl Snapshot {
                 refreshed.collect(),
             ),
             ("warnings", Gauge, "Warnings in force, by kind", warnings.collect()),
+            (
+                "log_lines_suppressed",
+                Counter,
+                "Log lines that the rate limit dropped",
+                vec![(vec![("role", word(status.role))], status.log_lines_suppressed)],
+            ),
             ("verdicts", Counter, "Sentinel verdicts", verdicts.into()),
             ("packets", Counter, "Packets by path and reason", packets.collect()),
             (

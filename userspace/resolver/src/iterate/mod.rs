@@ -156,3 +156,19 @@ impl Task<'_> {
         Err(Failure::new(Code::NoReachableAuthority, format!("no {servers} answered {question}")))
     }
 }
+
+/// For fuzzing: reads `wire` as a root server's reply to the question that it repeats, and returns
+/// whether it is well-formed.
+#[doc(hidden)]
+pub fn read_any_reply(wire: &[u8]) -> bool {
+    use hickory_proto::serialize::binary::{BinDecodable, BinDecoder};
+    let read = || {
+        let mut decoder = BinDecoder::new(wire);
+        let id = hickory_proto::op::Header::read(&mut decoder).ok()?.metadata.id;
+        let name = Name::read(&mut decoder).ok()?;
+        let question = Question { name, qtype: RecordType::read(&mut decoder).ok()? };
+        let (reply, root) = (crate::upstream::Reply::parse(wire, id, &question)?, Name::root());
+        Some(Scrubbed::new(&reply, &root, Now::read()).meaning(&question, false))
+    };
+    read().is_some()
+}

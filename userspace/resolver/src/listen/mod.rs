@@ -7,13 +7,18 @@ mod udp;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
-use socket2::{Domain, Socket, Type};
+use rootsentry_datapath::Filtered;
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, UdpSocket};
 use tokio::task::JoinSet;
 
 pub use self::bypass::Bypass;
 use crate::Resolver;
+
+/// How long a retired socket is still read.
+const LAST_CALL: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {address}: {cause}; {}", self.remedy())]
@@ -36,49 +41,78 @@ impl ListenError {
     }
 }
 
+/// How to listen.
+#[derive(Clone)]
+pub struct ListenOptions {
+    /// UDP sockets for each address.
+    pub sockets: usize,
+    /// The descriptors that each address may use for TCP clients.
+    pub descriptors: usize,
+    /// Replies that leave this way are left for the filter to judge.
+    pub filtered: Filtered,
+    /// Whether other [`Listeners`] of ours have the port, perhaps on the wildcard address.
+    pub shares_port: bool,
+}
+
 /// The sockets of one address, served until this is dropped.
 pub struct Listeners {
-    _tasks: JoinSet<()>,
+    tcp: JoinSet<()>,
+    udp: JoinSet<()>,
     address: SocketAddr,
     sockets: Vec<Arc<UdpSocket>>,
 }
 
 impl Listeners {
-    /// Opens a UDP socket for each of `workers`. Replies that leave by one of the interfaces named
-    /// in `filtered` are left for the filter to judge.
     pub fn open(
         resolver: &Arc<Resolver>,
         address: SocketAddr,
-        workers: usize,
-        filtered: &[String],
+        options: &ListenOptions,
     ) -> Result<Self, ListenError> {
         let _runtime = resolver.runtime.enter();
         let open = || {
-            let (mut tasks, mut sockets) = (JoinSet::new(), Vec::new());
-            // TCP comes first and is not shared, so a second daemon fails here, before it could
-            // take half of our UDP.
+            let mut opened =
+                Self { tcp: JoinSet::new(), udp: JoinSet::new(), address, sockets: Vec::new() };
+            // TCP comes first and binds unshared, so a second daemon fails here, before it could
+            // take half of our UDP. Once bound it is shared, for the sake of a reload.
             let stream = socket(address, Type::STREAM)?;
             stream.set_reuse_address(true)?;
+            stream.set_reuse_port(options.shares_port)?;
             stream.bind(&address.into())?;
             stream.listen(1024)?;
-            tasks.spawn(tcp::serve(Arc::clone(resolver), TcpListener::from_std(stream.into())?));
+            stream.set_reuse_port(true)?;
+            let stream = TcpListener::from_std(stream.into())?;
+            opened.tcp.spawn(tcp::serve(Arc::clone(resolver), stream, options.descriptors));
 
-            let filtered: Arc<[u32]> = filtered
-                .iter()
-                .filter_map(|name| rootsentry_datapath::interface_index(name))
-                .collect();
-            for _ in 0..workers {
+            for _ in 0..options.sockets {
                 let datagrams = socket(address, Type::DGRAM)?;
                 datagrams.set_reuse_port(true)?;
                 rootsentry_datapath::udp::prepare(&datagrams, address.is_ipv6())?;
                 datagrams.bind(&address.into())?;
                 let datagrams = Arc::new(UdpSocket::from_std(datagrams.into())?);
-                sockets.push(Arc::clone(&datagrams));
-                tasks.spawn(udp::serve(Arc::clone(resolver), datagrams, Arc::clone(&filtered)));
+                opened.sockets.push(Arc::clone(&datagrams));
+                opened.udp.spawn(udp::serve(
+                    Arc::clone(resolver),
+                    datagrams,
+                    address.port(),
+                    options.filtered.clone(),
+                ));
             }
-            Ok(Self { _tasks: tasks, address, sockets })
+            Ok(opened)
         };
         open().map_err(|cause| ListenError { address, cause })
+    }
+
+    /// Takes no more queries, and answers those that have arrived.
+    pub fn retire(mut self, resolver: &Resolver) {
+        self.tcp.abort_all();
+        for socket in &self.sockets {
+            // A socket that is connected to itself gets nothing from clients, but can still send.
+            let _ = SockRef::from(socket.as_ref()).connect(&self.address.into());
+        }
+        resolver.runtime.spawn(async move {
+            tokio::time::sleep(LAST_CALL).await;
+            drop(self);
+        });
     }
 
     pub fn address(&self) -> SocketAddr {

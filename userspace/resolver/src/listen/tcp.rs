@@ -37,10 +37,10 @@ struct Seats(Mutex<(usize, HashMap<Option<IpAddr>, usize>)>);
 struct Seat(Arc<Seats>, Option<IpAddr>);
 
 impl Seats {
-    fn take(self: &Arc<Self>, client: Option<IpAddr>) -> Option<Seat> {
+    fn take(self: &Arc<Self>, client: Option<IpAddr>, most: usize) -> Option<Seat> {
         let (total, by_client) = &mut *self.0.lock();
         let limit = if client.is_some() { MAX_CONNECTIONS_A_CLIENT } else { MAX_STRANGERS };
-        if *total == MAX_CONNECTIONS || by_client.get(&client) == Some(&limit) {
+        if *total == most || by_client.get(&client) == Some(&limit) {
             return None;
         }
         *total += 1;
@@ -59,7 +59,7 @@ impl Drop for Seat {
     }
 }
 
-pub(super) async fn serve(resolver: Arc<Resolver>, listener: TcpListener) {
+pub(super) async fn serve(resolver: Arc<Resolver>, listener: TcpListener, descriptors: usize) {
     let seats = Arc::new(Seats::default());
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
@@ -68,7 +68,7 @@ pub(super) async fn serve(resolver: Arc<Resolver>, listener: TcpListener) {
             continue;
         };
         let client = Some(peer.ip()).filter(|&client| resolver.view.load().config.allows(client));
-        let Some(seat) = seats.take(client) else {
+        let Some(seat) = seats.take(client, MAX_CONNECTIONS.min(descriptors)) else {
             resolver.counters.count(Stage::Tcp, Reason::Overloaded);
             continue;
         };

@@ -3,6 +3,7 @@
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
+use rootsentry_datapath::Filtered;
 use rootsentry_datapath::udp::{self, Batch, Peer};
 use rootsentry_sentinel::{Reason, Stage};
 use tokio::io::Interest;
@@ -11,14 +12,21 @@ use tokio::net::UdpSocket;
 use crate::Resolver;
 use crate::front::{Channel, Disposition, Session};
 
-pub(super) async fn serve(resolver: Arc<Resolver>, socket: Arc<UdpSocket>, filtered: Arc<[u32]>) {
+pub(super) async fn serve(
+    resolver: Arc<Resolver>,
+    socket: Arc<UdpSocket>,
+    port: u16,
+    filtered: Filtered,
+) {
     let mut batch = Batch::default();
     loop {
         if socket.async_io(Interest::READABLE, || batch.receive(socket.as_fd())).await.is_ok() {
-            let mut session = Session::new(&resolver, Stage::Socket);
+            let (mut session, filtered) =
+                (Session::new(&resolver, Stage::Socket), filtered.snapshot());
             batch.reply(socket.as_fd(), |query, peer, out| {
                 // A query from this host names the interface too, though it never crossed it.
-                let crossed = filtered.contains(&peer.interface) && peer.remote.ip() != peer.local;
+                let crossed =
+                    filtered.contains(&(peer.interface, port)) && peer.remote.ip() != peer.local;
                 let channel = if crossed { Channel::FilteredUdp } else { Channel::Udp };
                 match session.answer(query, peer.remote.ip(), channel, out, None) {
                     Disposition::Reply(len) => return Some(len),

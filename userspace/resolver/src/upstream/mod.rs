@@ -10,7 +10,7 @@ use std::time::Instant;
 
 use hickory_proto::op::ResponseCode;
 
-use self::reply::Reply;
+pub(crate) use self::reply::Reply;
 use self::servers::Servers;
 use self::transport::Silence;
 use crate::merge::Merger;

@@ -67,7 +67,7 @@ struct Reply {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Failure {
+pub(crate) struct Failure {
     code: String,
     message: String,
 }
@@ -107,6 +107,10 @@ pub(crate) enum WarningKind {
     SaveFailed,
     StateRecovered,
     ExportFailed,
+    /// A configured interface is down, or cannot be attached to.
+    InterfaceUnusable,
+    ReloadFailed,
+    RestartNeeded,
 }
 
 impl WarningKind {
@@ -137,6 +141,7 @@ pub(crate) struct Status {
     pub(crate) trusted_tags: Vec<u16>,
     pub(crate) tracking: Vec<Tracking>,
     pub(crate) warnings: Vec<Warning>,
+    pub(crate) log_lines_suppressed: u64,
     /// Packets by stage, then by reason.
     pub(crate) counters: BTreeMap<String, BTreeMap<String, u64>>,
 }

@@ -123,7 +123,7 @@ async fn converse(stream: UnixStream, daemon: &Arc<Daemon>) -> Option<()> {
     }
 }
 
-fn parse(line: &[u8]) -> Result<Command, Failure> {
+pub(crate) fn parse(line: &[u8]) -> Result<Command, Failure> {
     let bad = |error| failure("bad-request", format!("cannot read the request: {error}"));
     let request: Value = serde_json::from_slice(line).map_err(bad)?;
     if request.get("version").is_some_and(|version| *version != VERSION) {

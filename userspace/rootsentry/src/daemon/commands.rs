@@ -1,8 +1,9 @@
 //! What the daemon does for each control command.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 use hickory_proto::rr::Name;
 use rootsentry_anchors::Summary;
 use rootsentry_datapath::Mode;
@@ -15,7 +16,7 @@ use crate::control::{Command, Status};
 use crate::settings::Domain;
 
 impl Daemon {
-    pub(crate) async fn handle(&self, command: Command) -> Result<Value> {
+    pub(crate) async fn handle(self: &Arc<Self>, command: Command) -> Result<Value> {
         let or_root = |domain: Option<Domain>| domain.map_or_else(Name::root, |domain| domain.0);
         let anchors = || to_value(self.summaries());
         let negative = || {
@@ -66,8 +67,11 @@ impl Daemon {
     }
 
     fn resolver(&self) -> Result<&Resolver> {
-        let hosted = self.hosted.as_ref();
-        Ok(&hosted.context("this daemon hosts no resolver; ask the validator behind it")?.resolver)
+        ensure!(
+            !self.started_with.listen.is_empty(),
+            "this daemon hosts no resolver; ask the validator behind it"
+        );
+        Ok(&self.fetcher)
     }
 
     pub(crate) fn summaries(&self) -> Vec<Summary> {
@@ -77,7 +81,7 @@ impl Daemon {
     pub(crate) fn status(&self) -> Status {
         let state = self.state();
         let mut datapath =
-            self.datapath.as_ref().map(|datapath| datapath.status()).unwrap_or_default();
+            state.datapath.as_ref().map(|datapath| datapath.status()).unwrap_or_default();
         let resolver = self.resolver().ok();
         datapath.counters.merge(&resolver.map(Resolver::counters).unwrap_or_default());
         let counters = Stage::ALL.iter().map(|&stage| {
@@ -91,6 +95,7 @@ impl Daemon {
             pid: std::process::id(),
             uptime_seconds: self.started.elapsed().as_secs(),
             datapath: datapath.interfaces.iter().map(|i| i.datapath).max().unwrap_or(Mode::Socket),
+            log_lines_suppressed: crate::logging::suppressed(),
             counters: counters.collect(),
             interfaces: datapath.interfaces,
             workers: datapath.workers,

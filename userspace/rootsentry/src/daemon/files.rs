@@ -36,14 +36,12 @@ fn stamp(path: &Path) -> Stamp {
 }
 
 impl AnchorFiles {
-    /// Reads `paths` in place of the present files. If any is bad, nothing changes.
-    pub(super) fn replace(&mut self, paths: &[PathBuf]) -> Result<()> {
+    pub(super) fn read(paths: &[PathBuf]) -> Result<Self> {
         let read = |path: &PathBuf| {
             let (read, anchors) = (stamp(path), format::read(path, Timestamp::now())?);
             Ok(AnchorFile { path: path.clone(), anchors, problem: None, read, glimpsed: read })
         };
-        self.0 = paths.iter().map(read).collect::<Result<_>>()?;
-        Ok(())
+        paths.iter().map(read).collect::<Result<_>>().map(Self)
     }
 
     /// Reads the files that have changed and then held still, or whose writer is known to have

@@ -7,40 +7,41 @@ mod export;
 mod files;
 mod hosted;
 mod negative;
+mod privileges;
 mod refresh;
+mod reload;
+mod service;
 mod trust;
 mod warnings;
 mod watch;
 
 use std::path::Path;
-use std::process::ExitCode;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use anyhow::Result;
 use rootsentry_anchors::{AnchorSet, LiveAnchors};
-use rootsentry_datapath::{Datapath, Duty, Policy};
+use rootsentry_datapath::{Datapath, Policy};
 use rootsentry_resolver::Resolver;
-use tokio::signal::unix::{SignalKind, signal};
 
 use self::hosted::Hosted;
 use self::negative::NegativeAnchors;
+pub(crate) use self::privileges::find_user;
 use self::refresh::Refreshes;
+pub(crate) use self::service::run;
 use self::trust::Trust;
 use crate::control::{Warning, server::Server};
+use crate::metrics::Exporter;
 use crate::output::list;
-use crate::settings::{PathChoice, Role, Settings};
-use crate::{logging, metrics, process};
+use crate::settings::{Role, Settings};
 
 pub(crate) struct Daemon {
     role: Role,
     /// As given on the command line. A reload lays them over the file again.
     flags: Settings,
+    started_with: Settings,
     started: Instant,
     anchors: LiveAnchors,
-    // The data path detaches first, so that the resolver is there for as long as it is needed.
-    datapath: Option<Datapath>,
-    hosted: Option<Hosted>,
     /// The hosted resolver, or else a small one that only the tracker uses.
     fetcher: Arc<Resolver>,
     /// Held across a refresh, and across an export, so that no two overlap.
@@ -51,17 +52,43 @@ pub(crate) struct Daemon {
 
 /// What commands change.
 struct State {
+    // The data path detaches first, so that the resolver is there for as long as it is needed.
+    datapath: Option<Datapath>,
+    hosted: Option<Hosted>,
+    exporter: Option<Exporter>,
     settings: Settings,
     resolver_config: rootsentry_resolver::Config,
     trust: Trust,
     negative: NegativeAnchors,
     refreshes: Refreshes,
     delivery: export::Delivery,
+    interface_problems: Vec<String>,
+    reload_failure: Option<String>,
+    restart_needed: Option<String>,
     /// As last logged.
     warnings: Vec<Warning>,
 }
 
 impl State {
+    /// Reads every file. Nothing runs yet.
+    fn load(settings: &Settings) -> Result<Self> {
+        Ok(Self {
+            datapath: None,
+            hosted: None,
+            exporter: None,
+            settings: settings.clone(),
+            trust: Trust::load(settings)?,
+            resolver_config: settings.resolver_config()?,
+            negative: NegativeAnchors::default(),
+            refreshes: Refreshes::default(),
+            delivery: export::Delivery::default(),
+            interface_problems: Vec::new(),
+            reload_failure: None,
+            restart_needed: None,
+            warnings: Vec::new(),
+        })
+    }
+
     fn resolver_trust(&self, anchors: Arc<AnchorSet>) -> rootsentry_resolver::Trust {
         let insecure = self.negative.list(&self.settings.insecure).into_iter();
         rootsentry_resolver::Trust {
@@ -80,32 +107,12 @@ impl State {
 
     /// Takes in what has changed by itself, and returns whether anything has.
     fn follow(&mut self, is_finished: impl Fn(&Path) -> bool) -> bool {
-        self.trust.follow(is_finished) | self.negative.expire()
+        let problems =
+            self.datapath.as_ref().map(|datapath| datapath.health().problems).unwrap_or_default();
+        let has_news =
+            std::mem::replace(&mut self.interface_problems, problems) != self.interface_problems;
+        self.trust.follow(is_finished) | self.negative.expire() | has_news
     }
-}
-
-/// Runs the daemon until a signal stops it.
-pub(crate) fn run(role: Role, flags: Settings) -> Result<ExitCode> {
-    logging::start(flags.resolve(role)?.log_level.unwrap_or_default());
-    process::runtime()?.block_on(async {
-        let stop = process::stop_signal()?;
-        let mut hang_up = signal(SignalKind::hangup())?;
-        let (daemon, control) = Daemon::start(role, flags)?;
-        let reloads = async {
-            while hang_up.recv().await.is_some() {
-                if let Err(error) = daemon.reload() {
-                    tracing::warn!("{error:#}");
-                }
-            }
-        };
-        tokio::select! {
-            () = daemon.serve(&control) => {}
-            () = reloads => {}
-            () = stop => {}
-        }
-        tracing::info!("stopping");
-        Ok(ExitCode::SUCCESS)
-    })
 }
 
 impl Daemon {
@@ -113,41 +120,35 @@ impl Daemon {
     fn start(role: Role, flags: Settings) -> Result<(Arc<Self>, Server)> {
         let settings = flags.resolve(role)?;
         let control = Server::bind(settings.control())?;
-        let state = State {
-            trust: Trust::load(&settings)?,
-            refreshes: Refreshes::default(),
-            delivery: export::Delivery::default(),
-            warnings: Vec::new(),
-            resolver_config: settings.resolver_config()?,
-            negative: NegativeAnchors::default(),
-            settings,
-        };
-        let (settings, anchors) = (&state.settings, state.trust.in_force().into_live());
-        let host = || {
-            Hosted::start(
-                role,
-                settings,
-                state.resolver_config.clone(),
-                state.resolver_trust(anchors.load_full()),
-            )
-        };
-        let hosted = (!settings.listen.is_empty()).then(host).transpose()?;
-        let fetcher =
-            hosted.as_ref().map(|hosted| Arc::clone(&hosted.resolver)).unwrap_or_else(|| {
-                let config = rootsentry_resolver::Config {
-                    cache_size: 1 << 20,
-                    ..state.resolver_config.clone()
-                };
-                Resolver::new(
-                    config,
-                    state.resolver_trust(anchors.load_full()),
-                    tokio::runtime::Handle::current(),
-                )
-            });
-        let metrics = settings.metrics.map(metrics::bind).transpose()?;
-        let datapath = attach(role, &state, hosted.as_ref(), &anchors)?;
+        let mut state = State::load(&settings)?;
+        privileges::become_user(&settings)?;
 
-        if hosted.is_some() {
+        let anchors = state.trust.in_force().into_live();
+        let (config, trust) =
+            (state.resolver_config.clone(), state.resolver_trust(anchors.load_full()));
+        let fetcher = if settings.listen.is_empty() {
+            let config = rootsentry_resolver::Config { cache_size: 1 << 20, ..config };
+            Resolver::new(config, trust, tokio::runtime::Handle::current())
+        } else {
+            Arc::clone(&state.hosted.insert(Hosted::start(&settings, config, trust)?).resolver)
+        };
+        let daemon = Arc::new(Self {
+            role,
+            flags,
+            started_with: settings,
+            started: Instant::now(),
+            anchors,
+            fetcher,
+            refreshing: tokio::sync::Mutex::default(),
+            exporting: tokio::sync::Mutex::default(),
+            state: Mutex::new(state),
+        });
+        let settings = &daemon.started_with;
+        let exporter = settings.metrics.map(|address| Exporter::start(address, &daemon));
+        daemon.state().exporter = exporter.transpose()?;
+        daemon.state().attach(role, settings, &daemon.anchors)?;
+
+        if !settings.listen.is_empty() {
             tracing::info!("resolving on {}", list(&settings.listen));
         } else if settings.anchors.is_empty() && settings.mirrors_validator() {
             tracing::warn!(
@@ -155,28 +156,8 @@ impl Daemon {
                  give its anchor file with --anchors"
             );
         }
-        if datapath.is_some() {
-            tracing::info!("attached to {}, port {}", list(&settings.interface), settings.port());
-        }
-        tracing::info!("trusted root keys: {}", list(anchors.load().root_tags().iter()));
-        let (started, state) = (Instant::now(), Mutex::new(state));
-        let (refreshing, exporting) = Default::default();
-        let daemon = Arc::new(Self {
-            role,
-            flags,
-            started,
-            anchors,
-            datapath,
-            hosted,
-            fetcher,
-            refreshing,
-            exporting,
-            state,
-        });
+        tracing::info!("trusted root keys: {}", list(daemon.anchors.load().root_tags().iter()));
         daemon.change(|_| ());
-        if let Some(listener) = metrics {
-            tokio::spawn(metrics::serve(listener, Arc::downgrade(&daemon)));
-        }
         Ok((daemon, control))
     }
 
@@ -190,14 +171,8 @@ impl Daemon {
         );
     }
 
-    fn reload(&self) -> Result<()> {
-        let settings = self.flags.resolve(self.role)?;
-        let resolver_config = settings.resolver_config()?;
-        self.change(|state| {
-            state.trust.reconfigure(&settings)?;
-            (state.settings, state.resolver_config) = (settings, resolver_config);
-            Ok(())
-        })
+    fn is_stalled(&self) -> bool {
+        self.state().datapath.as_ref().is_some_and(|datapath| datapath.health().is_stalled)
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -215,35 +190,10 @@ impl Daemon {
         }
         self.anchors.store(Arc::clone(&set));
         self.fetcher.update(state.resolver_config.clone(), state.resolver_trust(set));
-        if let Some(datapath) = &self.datapath {
+        if let Some(datapath) = &state.datapath {
             datapath.publish(state.policy(self.fetcher.generation()));
         }
         state.update_warnings();
         result
-    }
-}
-
-fn attach(
-    role: Role,
-    state: &State,
-    hosted: Option<&Hosted>,
-    anchors: &LiveAnchors,
-) -> Result<Option<Datapath>> {
-    let settings = &state.settings;
-    if settings.interface.is_empty() || settings.datapath == Some(PathChoice::Socket) {
-        return Ok(None);
-    }
-    let may_do_without = role == Role::Serve && settings.datapath != Some(PathChoice::Xdp);
-    let duty = hosted
-        .filter(|_| role == Role::Serve)
-        .map_or(Duty::Filter, |hosted| Duty::Serve(hosted.bypass.clone()));
-    match Datapath::start(settings.datapath_config(), duty, Arc::clone(anchors), state.policy(0)) {
-        Err(error)
-            if may_do_without && !matches!(error, rootsentry_datapath::Error::NoInterface(_)) =>
-        {
-            tracing::warn!("serving through sockets alone: {error}");
-            Ok(None)
-        }
-        result => Ok(Some(result?)),
     }
 }

@@ -63,13 +63,12 @@ impl Trust {
             save_failure: None,
             recovery,
         };
-        trust.reconfigure(settings)?;
+        trust.reconfigure(settings, AnchorFiles::read(&settings.anchors)?);
         Ok(trust)
     }
 
-    /// If a file is bad, nothing changes.
-    pub(super) fn reconfigure(&mut self, settings: &Settings) -> Result<()> {
-        self.files.replace(&settings.anchors)?;
+    pub(super) fn reconfigure(&mut self, settings: &Settings, files: AnchorFiles) {
+        self.files = files;
         self.owner = match (settings.mirrors_validator(), settings.tracks()) {
             (true, _) => Owner::Validator,
             (_, false) => Owner::Files,
@@ -83,7 +82,6 @@ impl Trust {
                 || format::read(&export.path, now()).unwrap_or_else(|_| self.files.anchors());
             self.saved.exported.take().unwrap_or_else(started_with)
         });
-        Ok(())
     }
 
     /// Takes in changed files. Returns whether there is anything to publish or to save.

@@ -8,7 +8,7 @@ use rootsentry_anchors::{AnchorSet, Dnskey};
 use super::State;
 use super::trust::{Owner, now};
 use crate::control::{Warning, WarningKind};
-use crate::output::list;
+use crate::output::{list, word};
 
 impl State {
     pub(super) fn update_warnings(&mut self) {
@@ -16,6 +16,17 @@ impl State {
         let mut warnings: Vec<Warning> = self.trust.warnings().collect();
         warnings.extend(
             self.delivery.failure.iter().map(|failure| WarningKind::ExportFailed.saying(failure)),
+        );
+        warnings.extend(
+            self.interface_problems
+                .iter()
+                .map(|problem| WarningKind::InterfaceUnusable.saying(problem)),
+        );
+        warnings.extend(
+            self.reload_failure.iter().map(|failure| WarningKind::ReloadFailed.saying(failure)),
+        );
+        warnings.extend(
+            self.restart_needed.iter().map(|advice| WarningKind::RestartNeeded.saying(advice)),
         );
         for zone in wanted.zones() {
             if wanted.trusted(&zone).next().is_none() {
@@ -44,7 +55,7 @@ impl State {
         );
 
         for warning in warnings.iter().filter(|warning| !self.warnings.contains(warning)) {
-            tracing::warn!("{}", warning.message);
+            tracing::warn!(kind = word(warning.kind), "{}", warning.message);
         }
         self.warnings = warnings;
     }

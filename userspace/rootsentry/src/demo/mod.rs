@@ -26,7 +26,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args) -> Result<ExitCode> {
-    logging::start(logging::Level::Error);
+    logging::start(logging::Level::Error, logging::Format::Text);
     let stage = Stage::set()?;
     let (old, new) = (stage.old_key.tag(), stage.new_key.tag());
     print(format_args!(

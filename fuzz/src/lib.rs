@@ -1,0 +1,140 @@
+//! What must hold for any input to each parser. A function panics if it does not.
+//! `cargo xtask fuzz` searches for such inputs, and the tests replay those under `seeds/`.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::{Arc, LazyLock};
+
+use jiff::Timestamp;
+use rootsentry_anchors::format::{self, Format, text};
+use rootsentry_anchors::{AnchorSet, KSK_2017};
+use rootsentry_datapath::Responder;
+use rootsentry_datapath::udp::Peer;
+use rootsentry_resolver::{Bypass, Config, Resolver, Trust};
+use rootsentry_sentinel::frame::Datagram;
+use rootsentry_sentinel::message::Question;
+use rootsentry_sentinel::{Dialects, TagSet, filter_frame, filter_response};
+use tokio::runtime::{Builder, Runtime};
+
+static ANCHORS: LazyLock<Arc<AnchorSet>> =
+    LazyLock::new(|| Arc::new(rootsentry_anchors::built_in().into_iter().collect()));
+
+fn verdicts() -> (Dialects, &'static TagSet) {
+    assert!(ANCHORS.root_tags().contains(KSK_2017));
+    (Dialects::RFC_8509 | Dialects::DRAFT_02, ANCHORS.root_tags())
+}
+
+/// A frame is left alone, or else stays a datagram between the same ends.
+pub fn frames(input: &[u8]) {
+    let (mut frame, (dialects, trusted)) = (input.to_vec(), verdicts());
+    let len = filter_frame(&mut frame, dialects, trusted).len;
+    let Ok(before) = Datagram::parse(input) else { return assert_eq!(frame[..len], *input) };
+    let after = Datagram::parse(&frame[..len]).expect("still a datagram");
+    let [source, destination] = before.ends(input);
+    assert_eq!(after.ends(&frame), [source, destination]);
+    after.turn_around(&mut frame);
+    assert_eq!(after.ends(&frame), [destination, source]);
+}
+
+/// A response is left alone, or else becomes a bare SERVFAIL with the same ID and question.
+pub fn rewrite(input: &[u8]) {
+    let (mut message, (dialects, trusted)) = (input.to_vec(), verdicts());
+    let len = filter_response(&mut message, dialects, trusted).len;
+    if message[..len] != *input {
+        let end = Question::parse(input).expect("a question").end();
+        assert_eq!((&message[..2], &message[12..end]), (&input[..2], &input[12..end]));
+        assert_eq!((message[3] & 0x2f, &message[4..11]), (2, &[0, 1, 0, 0, 0, 0, 0][..]));
+    }
+}
+
+/// Whatever can be read and then written reads back with the same trusted root keys.
+pub fn anchors(input: &[u8]) {
+    const NOW: Timestamp = Timestamp::constant(1_800_000_000, 0);
+    let read = |text: &str| format::parse(text, NOW).map(AnchorSet::from_iter);
+    let Ok(set) = read(&text::decode(input)) else { return };
+    use Format::{Bind, Dnsmasq, Ds, Knot, PdnsLua, PdnsYaml, Systemd, Unbound, Xml, Zone};
+    for format in [Zone, Ds, Unbound, Bind, Knot, Dnsmasq, Systemd, PdnsLua, PdnsYaml, Xml] {
+        if let Ok(text) = format.write(&set) {
+            let again = read(&text).unwrap_or_else(|error| panic!("{format}: {error}\n{text}"));
+            assert!(again.root_tags() == set.root_tags(), "{format}\n{text}");
+        }
+    }
+}
+
+/// Only a JSON object is a command.
+pub fn control(input: &[u8]) {
+    assert!(!rootsentry::is_control_request(input) || input.trim_ascii().starts_with(b"{"));
+}
+
+/// No capture holds more packets than bytes.
+pub fn captures(input: &[u8]) {
+    if let Ok(capture) = rootsentry_survey::capture::read(input, 53) {
+        assert!(capture.packets <= input.len() as u64);
+    }
+}
+
+/// The resolver reads a message as a client's query and as a server's reply. It has no socket and
+/// its runtime never runs, so nothing is sent.
+pub fn messages(input: &[u8]) {
+    static RUNTIME: LazyLock<Runtime> =
+        LazyLock::new(|| Builder::new_current_thread().build().expect("a runtime"));
+    static RESOLVER: LazyLock<Arc<Bypass>> = LazyLock::new(|| {
+        let config = Config {
+            allow: vec![CLIENT.into()],
+            dialects: verdicts().0,
+            root_hints: Vec::new(),
+            forwarders: Vec::new(),
+            validate: true,
+            minimise_qname: true,
+            query_loopback: false,
+            ipv6_upstream: false,
+            signalling: None,
+            cache_size: 1 << 20,
+        };
+        let trust = Trust { anchors: Arc::clone(&ANCHORS), insecure: Vec::new() };
+        Bypass::new(&Resolver::new(config, trust, RUNTIME.handle().clone()))
+    });
+    const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+
+    let (peer, mut reply) =
+        (Peer { remote: (CLIENT, 1053).into(), local: CLIENT, interface: 1 }, [0; 1500]);
+    if let Some(len) = RESOLVER.session().answer(input, &peer, &mut reply, None) {
+        assert!((12..=1232).contains(&len) && reply[..2] == input[..2] && reply[2] & 0x80 != 0);
+    }
+    rootsentry_resolver::read_any_reply(input);
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    type Target = fn(&[u8]);
+
+    #[test]
+    fn every_seed_passes_whole_cut_and_damaged() {
+        let targets: [(&str, Target); 6] = [
+            ("anchors", anchors),
+            ("captures", captures),
+            ("control", control),
+            ("frames", frames),
+            ("messages", messages),
+            ("rewrite", rewrite),
+        ];
+        let mut random = fastrand::Rng::with_seed(8509);
+        for (name, target) in targets {
+            for seed in
+                fs::read_dir(format!("{}/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+            {
+                let seed = fs::read(seed.unwrap().path()).unwrap();
+                target(&seed);
+                for _ in 0..200 {
+                    let (mut damaged, at) = (seed.clone(), random.usize(..seed.len()));
+                    damaged[at] = random.u8(..);
+                    target(&damaged);
+                    target(&seed[..at]);
+                }
+            }
+        }
+    }
+}

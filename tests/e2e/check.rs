@@ -1,0 +1,98 @@
+//! `rootsentry check`.
+
+use std::fs;
+
+use rootsentry_lab::{Ask, Client, Clock, Daemon, Internet, Lab, Peer, Run, SERVER_V4, Wiring};
+
+use crate::mock::{self, ds};
+
+#[test]
+fn the_validator_and_its_anchors_are_found_and_the_advice_works() {
+    for (peer, file) in [(Peer::PowerDns, "anchors.lua"), (Peer::Dnsmasq, "trust-anchors.conf")] {
+        let lab = Lab::new(Wiring::default());
+        let internet = Internet::standard(&lab);
+        let validator = peer.setup(&lab, &internet).start();
+        let report = Daemon::command(&lab, "check --control c").run();
+        let next = report.split_once("Next: rootsentry ").unwrap().1.trim();
+        assert_eq!(
+            next,
+            format!(
+                "filter --interface eth0 --anchors {}",
+                validator.directory.join(file).display()
+            )
+        );
+
+        let mismatch = Daemon::command(&lab, "check --control c --interface eth0").run();
+        assert!(mismatch.contains("would not tell its truth"), "{mismatch}");
+        let _filter = Daemon::start(&lab, &format!("{next} --root-hints root.hints"));
+        let ask = Ask::sentinel("not", internet.root_key.tag, "signed.");
+        assert_eq!(Client::new(&lab.client, (SERVER_V4, 53)).rcode(&ask), 2);
+    }
+}
+
+#[test]
+fn each_fault_is_named_with_its_remedy() {
+    let lab = Lab::new(Wiring::default());
+    lab.write("typo.toml", "# mine\n\nancors = 'x'\n");
+    lab.write("garbage", "this is no anchor\n");
+    lab.write("good", ds(1));
+    fs::create_dir(lab.path("state")).unwrap();
+    lab.write("state/anchors.json", "{");
+    let check = |flags: &str| Daemon::command(&lab, &format!("check --control c {flags}"));
+    let report = check("--interface eth0 --anchors good").run();
+    assert!(
+        report.contains("accepts the eBPF programs") && report.contains("root keys 1 (good)"),
+        "{report}"
+    );
+    assert!(
+        report.ends_with("Next: rootsentry filter --control c --interface eth0 --anchors good\n"),
+        "{report}"
+    );
+
+    let clock = Clock::new(&lab);
+    clock.set_date("1980-01-01");
+    assert!(clock.govern(&mut check("--interface eth0")).fail().contains("the clock shows 1980"));
+    let mut powerless = lab.server.command("setpriv");
+    powerless.args(["--bounding-set", "-net_admin"]).arg(rootsentry_lab::binary());
+    assert!(powerless.args(["check", "--interface", "eth0"]).fail().contains("CAP_NET_ADMIN"));
+
+    let daemon = mock::filter(&lab, "");
+    for (flags, expected) in [
+        ("--config typo.toml", "line 3: unknown key `ancors`; did you mean `anchors`?"),
+        ("--anchors garbage", "garbage: line 1"),
+        ("--interface eth9", "no interface eth9"),
+        ("--interface eth0", "is already attached"),
+        ("--role filter", "no interface to filter"),
+        ("--state-dir state", "there is no good copy"),
+        ("--user ghost", "no user ghost"),
+    ] {
+        let refusal = check(flags).fail();
+        assert!(refusal.contains(expected), "{flags}: {refusal}");
+    }
+    let mut beside = Daemon::command(&lab, "check --json --interface eth0 --control");
+    assert!(beside.arg(&daemon.control).run().contains("the daemon is running"));
+}
+
+#[test]
+fn the_packaged_configuration_and_the_manual_have_every_key() {
+    const CONFIGURATION: &str = include_str!("../../packaging/rootsentry.toml");
+    const MANUAL: &str = include_str!("../../docs/configuration.md");
+    let lab = Lab::new(Wiring::default());
+    let help = Daemon::command(&lab, "run -h").run();
+    let flags = help.lines().filter_map(|line| line.strip_prefix("      --")?.split(' ').next());
+    let keys: Vec<&str> = flags.filter(|flag| *flag != "config").collect();
+    assert!(keys.len() > 30, "{help}");
+    for key in keys {
+        assert!(
+            CONFIGURATION.contains(&format!("\n#{key} = ")) && MANUAL.contains(&format!("`{key}`")),
+            "{key}"
+        );
+    }
+    let examples = CONFIGURATION.lines().filter(|line| line.contains(" = ")).map(|line| &line[1..]);
+    lab.write("all.toml", examples.collect::<Vec<_>>().join("\n"));
+    let report = Daemon::command(&lab, "check --json --config all.toml --control c --state-dir s")
+        .output()
+        .unwrap();
+    let report: serde_json::Value = serde_json::from_slice(&report.stdout).unwrap();
+    assert_eq!(report["findings"][0]["grade"], "ok", "{report}");
+}

@@ -1,0 +1,103 @@
+//! One queue of one interface: takes a batch, filters or answers it, and sends it on.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use rootsentry_anchors::LiveAnchors;
+use rootsentry_common::Reason;
+use rootsentry_sentinel::filter_frame;
+use rootsentry_sentinel::frame::Datagram;
+
+use crate::attach::Attachment;
+use crate::programs::SharedMap;
+use crate::udp::Peer;
+use crate::{Config, Duty, HotCache, Responder, XdpSocket};
+
+/// The program steers nothing longer.
+const MAX_QUERY_LEN: usize = 512;
+
+/// What is to be done with every frame.
+#[derive(Clone)]
+pub(crate) struct Job {
+    pub(crate) duty: Duty,
+    pub(crate) anchors: LiveAnchors,
+}
+
+pub(crate) struct Queue {
+    pub(crate) socket: XdpSocket,
+    pub(crate) busy_poll: bool,
+    index: usize,
+    shared: Arc<SharedMap>,
+    hot: Option<Arc<HotCache>>,
+    lost: u64,
+}
+
+impl Queue {
+    pub(crate) fn new(
+        socket: XdpSocket,
+        index: usize,
+        attachment: &Attachment,
+        config: &Config,
+    ) -> Self {
+        let (shared, hot) =
+            (Arc::clone(attachment.programs.shared()), attachment.programs.hot().cloned());
+        Self { socket, busy_poll: config.busy_poll, index, shared, hot, lost: 0 }
+    }
+
+    pub(crate) fn interface(&self) -> u32 {
+        self.shared.interface.get() as u32
+    }
+
+    /// Handles one batch, and returns its size.
+    pub(crate) fn work(&mut self, job: &Job, count: impl Fn(Reason)) -> u32 {
+        let frames = match &job.duty {
+            Duty::Filter(_) => self.filter(&job.anchors, count),
+            Duty::Serve(responder) => self.serve(responder.as_ref()),
+        };
+        self.socket.flush();
+        // After the fill ring's own release, so the program never counts on a buffer too early.
+        self.shared.credits[self.index].granted.set(self.socket.granted() + self.lost);
+        frames
+    }
+
+    /// A redirect that fails in the kernel uses up a credit but no buffer.
+    pub(crate) fn write_off_lost_frames(&mut self) {
+        self.lost =
+            self.shared.credits[self.index].spent.get().saturating_sub(self.socket.received());
+    }
+
+    fn filter(&mut self, anchors: &LiveAnchors, count: impl Fn(Reason)) -> u32 {
+        // Loaded after the batch has been counted, so no frame meets a set older than itself.
+        let mut set = None;
+        self.socket.receive(|buffer, len| {
+            let trusted = set.get_or_insert_with(|| anchors.load()).root_tags();
+            let outcome = filter_frame(&mut buffer[..len], self.shared.dialects(), trusted);
+            count(outcome.reason);
+            // Whatever else the host sends on the private veth must not reach the wire.
+            (!matches!(outcome.reason, Reason::Other | Reason::Ordinary)).then_some(outcome.len)
+        })
+    }
+
+    fn serve(&mut self, responder: &dyn Responder) -> u32 {
+        let (mut session, mut query) = (None, [0; MAX_QUERY_LEN]);
+        let hot = self.hot.as_deref().filter(|_| self.shared.cache_mask.get() != 0);
+        let interface = self.interface();
+        self.socket.receive(|frame, len| {
+            let datagram = Datagram::parse(&frame[..len]).ok()?;
+            let payload = datagram.payload();
+            let query = query.get_mut(..payload.len())?;
+            query.copy_from_slice(&frame[payload.clone()]);
+            let [mut remote, local] = datagram.ends(frame);
+            if let SocketAddr::V6(remote) = &mut remote {
+                remote.set_scope_id(interface);
+            }
+            let (peer, out) =
+                (Peer { remote, local: local.ip(), interface }, &mut frame[payload.start..]);
+            let len = session
+                .get_or_insert_with(|| responder.session())
+                .answer(query, &peer, out, hot)?;
+            datagram.turn_around(frame);
+            Some(datagram.finish(frame, len))
+        })
+    }
+}

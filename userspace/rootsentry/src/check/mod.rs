@@ -1,0 +1,267 @@
+//! `rootsentry check`: finds what would stop the daemon, and says what to do next. It changes
+//! nothing, and sends nothing.
+
+mod host;
+mod validator;
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use jiff::Timestamp;
+use rootsentry_anchors::{AnchorSet, format};
+use rootsentry_datapath::requirements;
+use serde::Serialize;
+
+use self::validator::Validator;
+use crate::control::{Command, Status, client};
+use crate::output::{list, print, print_json, table, word};
+use crate::settings::{PathChoice, Role, Settings};
+
+/// The file that the packaged service reads.
+const PACKAGED_CONFIG: &str = "/etc/rootsentry/rootsentry.toml";
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Print JSON, for programs
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    flags: Settings,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+enum Grade {
+    Ok,
+    Warning,
+    /// The daemon would not start, or would answer wrongly.
+    Error,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    subject: &'static str,
+    grade: Grade,
+    message: String,
+}
+
+#[derive(Default, Serialize)]
+struct Report {
+    findings: Vec<Finding>,
+    next: String,
+}
+
+impl Report {
+    fn add(&mut self, subject: &'static str, grade: Grade, message: impl Display) {
+        self.findings.push(Finding { subject, grade, message: format!("{message:#}") });
+    }
+
+    /// Adds a success, or else a failure of the given grade. Returns which.
+    fn judge(
+        &mut self,
+        subject: &'static str,
+        grade: Grade,
+        outcome: Result<impl Display, impl Display>,
+    ) -> bool {
+        match &outcome {
+            Ok(message) => self.add(subject, Grade::Ok, message),
+            Err(problem) => self.add(subject, grade, problem),
+        }
+        outcome.is_ok()
+    }
+
+    fn errors(&self) -> impl Iterator<Item = &Finding> {
+        self.findings.iter().filter(|finding| finding.grade == Grade::Error)
+    }
+}
+
+pub(crate) fn run(Args { json, mut flags }: Args) -> Result<ExitCode> {
+    if flags == Settings::default() && Path::new(PACKAGED_CONFIG).exists() {
+        flags.config = Some(PACKAGED_CONFIG.into());
+    }
+    let mut report = Report::default();
+    match flags.merged().and_then(|given| Ok((flags.resolve(given.role())?, given))) {
+        Ok((settings, given)) => examine(&settings, &given, &mut report),
+        Err(error) => report.add("configuration", Grade::Error, error),
+    }
+    if report.errors().next().is_some() {
+        report.next = "mend what is marked `error`, and check again".into();
+    }
+    if json {
+        print_json(&report)?;
+    } else {
+        let row = |finding: &Finding| {
+            [word(finding.grade), finding.subject.into(), finding.message.clone()]
+        };
+        print(format!(
+            "{}\n\nNext: {}",
+            table(["", "", ""], report.findings.iter().map(row)),
+            report.next
+        ))?;
+    }
+    let first_error = report.errors().next();
+    first_error.map_or(Ok(ExitCode::SUCCESS), |finding| Err(anyhow::anyhow!("{}", finding.message)))
+}
+
+/// `given` is `settings` without the defaults.
+fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
+    let role = given.role();
+    let source =
+        settings.config.as_ref().map_or("the flags".into(), |path| path.display().to_string());
+    report.judge(
+        "configuration",
+        Grade::Error,
+        settings.resolver_config().map(|_| format!("{source}, for `{}`", word(role))),
+    );
+    let running = client::ask(settings.control(), &Command::Status).ok();
+    let running: Option<Status> = running.and_then(|status| serde_json::from_value(status).ok());
+    for warning in running.iter().flat_map(|status| &status.warnings) {
+        report.add("daemon", Grade::Warning, &warning.message);
+    }
+
+    let validators = Validator::find_all();
+    for validator in &validators {
+        report.add("validator", Grade::Ok, validator);
+    }
+    let filterable = validators.iter().find(|validator| !validator.has_sentinel);
+    if validators.is_empty() && settings.listen.is_empty() {
+        report.add(
+            "validator",
+            Grade::Warning,
+            "none that is known runs in this network namespace; start it, or use `serve`",
+        );
+    }
+    examine_anchors(settings, filterable.filter(|_| settings.mirrors_validator()), report);
+    report.judge("clock", Grade::Error, host::clock(Timestamp::now()));
+    if let Some(directory) = settings.state_dir() {
+        host::examine_state(directory, report);
+    }
+    if let Some(user) = &settings.user {
+        report.judge("user", Grade::Error, crate::daemon::find_user(user).map(|user| user.name));
+    }
+    examine_datapath(role, settings, running.as_ref(), report);
+    let is_ours = |listen| running.as_ref().is_some_and(|status| status.listen.contains(listen));
+    for listen in settings.listen.iter().filter(|listen| !is_ours(listen)) {
+        report.judge("address", Grade::Warning, host::address(listen.0));
+    }
+
+    let is_unconfigured =
+        given.role.is_none() && given.listen.is_empty() && given.interface.is_empty();
+    report.next = match (running, filterable.filter(|_| is_unconfigured)) {
+        (Some(_), _) => {
+            "the daemon is running; `rootsentry ctl reload` applies this configuration".into()
+        }
+        (None, Some(validator)) => filter_advice(validator, settings.config.as_deref()),
+        (None, None) => start_command(role, settings.config.as_deref()),
+    };
+}
+
+fn examine_anchors(settings: &Settings, mirrored: Option<&Validator>, report: &mut Report) {
+    let anchors = match read_anchors(&settings.anchors) {
+        Ok(anchors) => anchors,
+        Err(error) => return report.add("anchors", Grade::Error, error),
+    };
+    let tags = |set: &AnchorSet| list(set.root_tags().iter());
+    let source = if settings.anchors.is_empty() {
+        "built in".into()
+    } else {
+        paths(&settings.anchors, ", ")
+    };
+    report.add("anchors", Grade::Ok, format!("root keys {} ({source})", tags(&anchors)));
+    if let Some(problem) = rootsentry_anchors::outdated(&anchors, Timestamp::now()) {
+        report.add("anchors", Grade::Warning, problem);
+    }
+    if let Some(validator) = mirrored.filter(|validator| !validator.anchor_files.is_empty())
+        && let Ok(own) = read_anchors(&validator.anchor_files)
+        && own.root_tags() != anchors.root_tags()
+    {
+        let (name, files) = (validator.name, paths(&validator.anchor_files, " and "));
+        report.add("anchors", Grade::Warning, format!("{name} has root keys {}, so the sentinel would not tell its truth; set `anchors` to {files}", tags(&own)));
+    }
+}
+
+fn read_anchors(files: &[PathBuf]) -> Result<AnchorSet> {
+    if files.is_empty() {
+        return Ok(rootsentry_anchors::built_in().into_iter().collect());
+    }
+    let each: Result<Vec<_>, _> =
+        files.iter().map(|file| format::read(file, Timestamp::now())).collect();
+    Ok(each?.into_iter().flatten().collect())
+}
+
+fn examine_datapath(
+    role: Role,
+    settings: &Settings,
+    running: Option<&Status>,
+    report: &mut Report,
+) {
+    let (interfaces, is_serving) = (settings.datapath_config().interfaces, role == Role::Serve);
+    let is_vital = !is_serving || settings.datapath == Some(PathChoice::Xdp);
+    let grade = if is_vital { Grade::Error } else { Grade::Warning };
+    let capabilities = requirements::check_capabilities();
+    match capabilities {
+        Ok(()) => {
+            report.add("capabilities", Grade::Ok, "enough for XDP");
+            let verified =
+                format!("Linux {}, which accepts the eBPF programs", host::kernel_release());
+            report.judge(
+                "kernel",
+                grade,
+                requirements::check_kernel(is_serving).map(|()| verified),
+            );
+        }
+        Err(missing) => {
+            report.add("capabilities", grade, missing);
+            report.judge("kernel", grade, host::kernel_version());
+        }
+    }
+    for name in interfaces {
+        if running.is_some_and(|status| status.interfaces.iter().any(|own| own.name == name)) {
+            report.add("interface", Grade::Ok, format!("{name}, which the daemon is attached to"));
+            continue;
+        }
+        let outcome = requirements::check_interface(&name, is_serving);
+        let is_absent = matches!(outcome, Err(rootsentry_datapath::Error::NoInterface(_)));
+        let outcome = outcome.map(|queues| format!("{name}, queues: {queues}"));
+        report.judge("interface", if is_absent { Grade::Error } else { grade }, outcome);
+    }
+}
+
+fn filter_advice(validator: &Validator, config: Option<&Path>) -> String {
+    let interface = host::likely_interface().unwrap_or("INTERFACE".into());
+    let files = &validator.anchor_files;
+    match config {
+        Some(path) => format!(
+            "to give {} the sentinel, put these lines in {}, and check again:\n\
+             interface = {interface:?}\nanchors = {files:?}",
+            validator.name,
+            path.display()
+        ),
+        None if files.is_empty() => format!("rootsentry filter --interface {interface}"),
+        None => format!(
+            "rootsentry filter --interface {interface} --anchors {}",
+            paths(files, " --anchors ")
+        ),
+    }
+}
+
+fn start_command(role: Role, config: Option<&Path>) -> String {
+    if config == Some(Path::new(PACKAGED_CONFIG)) {
+        return "systemctl enable --now rootsentry".into();
+    }
+    let flags = std::env::args_os().skip(2).filter(|argument| argument != "--json");
+    let flags: String =
+        flags.map(|argument| format!(" {}", quoted(&argument.to_string_lossy()))).collect();
+    format!("rootsentry {}{flags}", word(role))
+}
+
+fn paths(paths: &[PathBuf], between: &str) -> String {
+    paths.iter().map(|path| quoted(&path.to_string_lossy())).collect::<Vec<_>>().join(between)
+}
+
+/// As a shell would need it.
+fn quoted(text: &str) -> String {
+    shlex::try_quote(text).map_or(text.into(), Into::into)
+}

@@ -1,0 +1,159 @@
+//! What the settings come to: their defaults, the rules between them, and each part's share.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::num::{NonZeroU16, NonZeroUsize};
+use std::path::Path;
+
+use anyhow::{Result, bail, ensure};
+use rootsentry_datapath::TcHook;
+use rootsentry_resolver::{Signalling, hints};
+use rootsentry_sentinel::Dialects;
+
+use super::{DEFAULT_CONTROL, Dialect, Endpoint, PathChoice, Role, Settings, TcChoice, file};
+use crate::logging;
+
+const DEFAULT_STATE_DIR: &str = "/var/lib/rootsentry";
+
+impl Settings {
+    /// These flags, laid over the file that they name.
+    pub(crate) fn merged(&self) -> Result<Self> {
+        let Some(path) = &self.config else { return Ok(self.clone()) };
+        Ok(Self { config: Some(path.clone()), ..file::read(path, self)? })
+    }
+
+    /// The role, where the command does not give it.
+    pub(crate) fn role(&self) -> Role {
+        let is_filter = !self.interface.is_empty() && self.listen.is_empty();
+        self.role.unwrap_or(if is_filter { Role::Filter } else { Role::Serve })
+    }
+
+    /// The merged settings, checked for `role`.
+    pub(crate) fn resolve(&self, role: Role) -> Result<Self> {
+        let mut settings = self.merged()?;
+        ensure!(
+            role != Role::Filter || !settings.interface.is_empty(),
+            "no interface to filter; name the one that queries arrive on with --interface"
+        );
+        ensure!(
+            settings.datapath != Some(PathChoice::Xdp) || !settings.interface.is_empty(),
+            "--datapath xdp needs an interface; name one with --interface"
+        );
+        ensure!(
+            role != Role::Filter || settings.datapath != Some(PathChoice::Socket),
+            "the filter works only through XDP; leave out --datapath, or use `serve`"
+        );
+        ensure!(
+            settings.export.is_some() == settings.on_change.is_some(),
+            "--export and --on-change go together: one writes the validator's file, the other makes it load that"
+        );
+        ensure!(settings.signal_percent <= Some(100), "--signal-percent is from 0 to 100");
+        ensure!(
+            settings.kernel_cache_entries <= Some(1 << 22),
+            "--kernel-cache-entries is 4194304 at most"
+        );
+        if role == Role::Serve && settings.listen.is_empty() {
+            let loopbacks = [(Ipv4Addr::LOCALHOST, 53).into(), (Ipv6Addr::LOCALHOST, 53).into()];
+            let exists =
+                |address: &SocketAddr| std::net::UdpSocket::bind((address.ip(), 0)).is_ok();
+            settings.listen = loopbacks.into_iter().filter(exists).map(Endpoint).collect();
+            ensure!(!settings.listen.is_empty(), "loopback is down; bring it up, or use --listen");
+        }
+        if settings.no_validation && role == Role::Serve {
+            settings.anchors.clear();
+        }
+        if let Some(own) = settings.forward.iter().find(|target| settings.listen.contains(target)) {
+            bail!("--forward {own} is this resolver's own address; name another resolver");
+        }
+        Ok(settings)
+    }
+
+    pub(crate) fn control(&self) -> &Path {
+        self.control.as_deref().unwrap_or(Path::new(DEFAULT_CONTROL))
+    }
+
+    /// Whether the anchors are those of another validator, which alone may change them.
+    pub(crate) fn mirrors_validator(&self) -> bool {
+        self.listen.is_empty() && self.export.is_none()
+    }
+
+    pub(crate) fn tracks(&self) -> bool {
+        !self.no_tracking && !self.no_validation
+    }
+
+    /// A daemon that owns no anchors keeps state only when it is told where.
+    pub(crate) fn state_dir(&self) -> Option<&Path> {
+        let needs_state = self.export.is_some() || self.tracks() && !self.mirrors_validator();
+        self.state_dir.as_deref().or(needs_state.then_some(Path::new(DEFAULT_STATE_DIR)))
+    }
+
+    pub(crate) fn workers(&self) -> NonZeroUsize {
+        self.workers.or(std::thread::available_parallelism().ok()).unwrap_or(NonZeroUsize::MIN)
+    }
+
+    pub(crate) fn dialect_names(&self) -> &[Dialect] {
+        match self.dialect.as_slice() {
+            _ if self.no_sentinel || self.no_validation => &[],
+            [] => &[Dialect::Rfc8509],
+            named => named,
+        }
+    }
+
+    pub(crate) fn dialects(&self) -> Dialects {
+        let bit = |dialect: &Dialect| match dialect {
+            Dialect::Rfc8509 => Dialects::RFC_8509,
+            Dialect::Draft10 => Dialects::DRAFT_10,
+            Dialect::Draft02 => Dialects::DRAFT_02,
+        };
+        self.dialect_names().iter().map(bit).fold(Dialects::NONE, |all, one| all | one)
+    }
+
+    /// The port that the data path watches.
+    pub(crate) fn port(&self) -> u16 {
+        let outward = self.listen.iter().min_by_key(|listen| listen.0.ip().is_loopback());
+        self.port.map(NonZeroU16::get).or(outward.map(|listen| listen.0.port())).unwrap_or(53)
+    }
+
+    /// Reads the root hints, if there are any to read.
+    pub(crate) fn resolver_config(&self) -> Result<rootsentry_resolver::Config> {
+        let loopback = ["127.0.0.0/8", "::1/128"].into_iter().flat_map(str::parse);
+        let hints = self.root_hints.as_deref().map(hints::read).transpose()?;
+        Ok(rootsentry_resolver::Config {
+            allow: self.allow.iter().map(|network| network.0).chain(loopback).collect(),
+            dialects: self.dialects(),
+            root_hints: hints.unwrap_or_else(hints::built_in),
+            forwarders: self.forward.iter().map(|forwarder| forwarder.0).collect(),
+            validate: !self.no_validation,
+            minimise_qname: !self.no_qname_minimisation,
+            query_loopback: self.query_loopback,
+            ipv6_upstream: !self.no_ipv6_upstream,
+            signalling: (!self.no_signalling).then(|| Signalling {
+                zones: self.signal_zone.iter().map(|zone| zone.0.clone()).collect(),
+                percent: self.signal_percent.unwrap_or(100),
+            }),
+            cache_size: self.cache_size.map_or(256 << 20, |size| size.0),
+        })
+    }
+
+    pub(crate) fn datapath_config(&self) -> rootsentry_datapath::Config {
+        rootsentry_datapath::Config {
+            interfaces: match self.datapath {
+                Some(PathChoice::Socket) => Vec::new(),
+                _ => self.interface.clone(),
+            },
+            port: self.port(),
+            workers: self.workers(),
+            tc_hook: match self.tc_hook {
+                None | Some(TcChoice::Auto) => None,
+                Some(TcChoice::Tcx) => Some(TcHook::Tcx),
+                Some(TcChoice::Clsact) => Some(TcHook::Clsact),
+            },
+            kernel_cache: if self.no_kernel_cache {
+                0
+            } else {
+                self.kernel_cache_entries.unwrap_or(65_536)
+            },
+            busy_poll: self.busy_poll,
+            debug: self.log_level == Some(logging::Level::Debug),
+        }
+    }
+}
