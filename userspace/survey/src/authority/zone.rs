@@ -5,6 +5,7 @@ use std::fmt;
 use std::net::IpAddr;
 
 use anyhow::Result;
+use data_encoding::BASE64;
 use hickory_proto::dnssec::TBS;
 use hickory_proto::dnssec::rdata::{DNSSECRData, NSEC, RRSIG, SigInput};
 use hickory_proto::rr::rdata::{NS, SOA};
@@ -147,6 +148,29 @@ impl fmt::Display for SignedZone {
         rrsets.sort_by_key(|(record_type, _)| **record_type != RecordType::SOA);
         let mut records =
             rrsets.into_iter().flat_map(|(_, rrset)| rrset.records.iter().chain(&rrset.signature));
-        records.try_for_each(|record| writeln!(f, "{record}"))
+        records.try_for_each(|record| match &record.data {
+            RData::DNSSEC(DNSSECRData::RRSIG(rrsig)) => write_signature(f, record, rrsig),
+            _ => writeln!(f, "{record}"),
+        })
     }
+}
+
+/// RFC 4034 §3.2 also allows times in seconds, as Hickory writes them, but NSD reads only dates.
+fn write_signature(f: &mut fmt::Formatter<'_>, record: &Record, rrsig: &RRSIG) -> fmt::Result {
+    let SigInput { type_covered, num_labels, original_ttl, key_tag, signer_name, .. } =
+        rrsig.input();
+    let [expiration, inception] =
+        [rrsig.input().sig_expiration, rrsig.input().sig_inception].map(|time| {
+            (Timestamp::UNIX_EPOCH + SignedDuration::from_secs(time.get().into()))
+                .strftime("%Y%m%d%H%M%S")
+        });
+    writeln!(
+        f,
+        "{} {} IN RRSIG {type_covered} {} {num_labels} {original_ttl} {expiration} {inception} \
+         {key_tag} {signer_name} {}",
+        record.name,
+        record.ttl,
+        u8::from(rrsig.input().algorithm),
+        BASE64.encode(rrsig.sig())
+    )
 }
