@@ -95,13 +95,16 @@ fn a_resolver_reloads_without_losing_a_query_and_a_bad_file_changes_nothing() {
     );
     assert!(asked > 100, "{asked}");
 
-    write("listen = '0.0.0.0'\nworkers = 1");
+    // The lab's authorities have port 53 on other addresses.
+    write("listen = '192.0.2.53:5300'");
+    daemon.ctl("reload").run();
+    write("listen = '0.0.0.0:5300'\nworkers = 1");
     daemon.process.signal(Signal::SIGHUP);
     wait_for("the reload", || daemon.warnings().contains("to apply the new workers").then_some(()));
-    assert_eq!(daemon.json("status")["listen"], json!(["0.0.0.0:53"]));
-    assert_eq!(client.rcode(&ask), 2);
-    assert!(lab.client.shell(&format!("dig +tcp @192.0.2.53 {}", ask.name)).contains("SERVFAIL"));
-    assert!(!Client::new(&lab.client, (SERVER_V6, 53)).is_answered(&ask));
+    assert_eq!(daemon.json("status")["listen"], json!(["0.0.0.0:5300"]));
+    assert_eq!(Client::new(&lab.client, (SERVER_V4, 5300)).rcode(&ask), 2);
+    let over_tcp = lab.client.shell(&format!("dig +tcp -p 5300 @192.0.2.53 {}", ask.name));
+    assert!(over_tcp.contains("SERVFAIL") && !client.is_answered(&ask), "{over_tcp}");
     lab.server.command("curl").args(["-s", "http://127.0.0.1:9509/"]).fail();
 }
 
@@ -154,6 +157,8 @@ fn an_unprivileged_filter_follows_its_interface_through_every_change() {
     comes_to_filter(&client);
     assert!(counted > 0 && daemon.counter("egress", "diverted") > counted);
 
+    // A veth must have as many receive queues as its peer has for sending.
+    lab.client.shell("ethtool -L eth0 tx 1");
     lab.server
         .shell("ethtool -L eth0 rx 1; ip link del $(ip -br link | grep -o '^rsentry[0-9a-f]*h')");
     wait_for("one queue", || (daemon.json("status")["interfaces"][0]["queues"] == 1).then_some(()));
@@ -271,7 +276,10 @@ fn ten_thousand_idle_and_slow_connections_stop_neither_udp_nor_control() {
         let source = IpAddr::from([192, 0, 2, 100 + (number % 50) as u8]);
         socket.bind(&SocketAddr::new(source, 10_000 + number).into()).unwrap();
         socket
-            .connect(&SocketAddr::new(SERVER_V4, if number.is_multiple_of(101) { 9509 } else { 53 }).into())
+            .connect(
+                &SocketAddr::new(SERVER_V4, if number.is_multiple_of(101) { 9509 } else { 53 })
+                    .into(),
+            )
             .unwrap();
         let mut stream = TcpStream::from(socket);
         let _ = stream.write(&[0][..usize::from(number % 2)]);

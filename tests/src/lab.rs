@@ -69,8 +69,8 @@ impl Lab {
                  ip address add 2001:db8::{own}/64 dev eth0 nodad
                  ip link set eth0 up
                  ethtool -K eth0 gro on
-                 ip neighbour add 192.0.2.{other} lladdr 02:00:00:00:00:{other:02} dev eth0
-                 ip neighbour add 2001:db8::{other} lladdr 02:00:00:00:00:{other:02} dev eth0"
+                 ip neighbour replace 192.0.2.{other} lladdr 02:00:00:00:00:{other:02} dev eth0
+                 ip neighbour replace 2001:db8::{other} lladdr 02:00:00:00:00:{other:02} dev eth0"
             ));
         }
     }

@@ -11,6 +11,7 @@ mod hot;
 mod link;
 mod mapping;
 mod pool;
+mod process;
 mod programs;
 mod queue;
 pub mod requirements;
@@ -31,11 +32,11 @@ pub use error::Error;
 pub use hot::{HotAnswer, HotCache};
 use ipnet::IpNet;
 pub use link::interface_index;
+pub use process::{pin_thread, return_freed_memory};
 pub use programs::{Programs, SharedMap, Verdicts, monotonic_now};
 use rootsentry_common::Dialects;
 use serde::{Deserialize, Serialize};
 pub use supervisor::Datapath;
-pub use worker::pin_thread;
 pub use xsk::XdpSocket;
 
 /// A resolver that the workers answer from.

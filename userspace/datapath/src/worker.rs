@@ -9,12 +9,11 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use crossbeam_utils::CachePadded;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use nix::unistd::Pid;
 use rootsentry_common::maps::Word;
 use rootsentry_common::{Reason, Stage};
 
+use crate::process::{favour_thread, pin_thread};
 use crate::queue::{Job, Queue};
 use crate::requirements::keep_capabilities;
 use crate::xsk::BATCH;
@@ -65,6 +64,9 @@ impl Worker {
         let (own, (orders, inbox)) = (Arc::clone(&gauges), unbounded());
         let thread = thread::Builder::new().name(format!("xsk-{number}")).spawn(move || {
             pin_thread(number);
+            if matches!(job.duty, Duty::Serve(_)) {
+                favour_thread();
+            }
             let _ = keep_capabilities(&[]);
             obey(&inbox, &job, &own);
         })?;
@@ -101,18 +103,6 @@ impl Drop for Worker {
         if self.thread.take().is_some_and(|thread| thread.join().is_err()) {
             tracing::error!("a worker thread panicked");
         }
-    }
-}
-
-/// Pins the calling thread to the `number`th CPU of those that it may use.
-pub fn pin_thread(number: usize) {
-    let this_thread = Pid::from_raw(0);
-    let Ok(allowed) = sched_getaffinity(this_thread) else { return };
-    let cpus = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true));
-    let mut only = CpuSet::new();
-    if cpus.cycle().nth(number).is_some_and(|cpu| only.set(cpu).is_ok()) {
-        // An unpinned worker is slower, but works.
-        let _ = sched_setaffinity(this_thread, &only);
     }
 }
 
