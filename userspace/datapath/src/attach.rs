@@ -8,9 +8,10 @@ use crate::error::{Doing, Error};
 use crate::link::{Link, PrivateVeth};
 use crate::{Config, Duty, InterfaceStatus, Mode, Programs, TcHook, XdpSocket};
 
-/// Frames that can wait for a worker. The filter's kernel program takes over when its ring is
-/// full. The resolver's must last through a whole time slice of the kernel's receive work.
-const FILTER_DEPTH: u32 = 1024;
+/// Frames that can wait for a worker. The filter's are few, so that they stay in the CPU's cache:
+/// its kernel program takes over when the ring is full. The resolver's must last through a whole
+/// time slice of the kernel's receive work.
+const FILTER_DEPTH: u32 = 256;
 const SERVE_DEPTH: u32 = 3584;
 
 pub(crate) struct Attachment {
@@ -127,16 +128,8 @@ fn bind_sockets(
     depth: u32,
 ) -> Result<Vec<XdpSocket>, Error> {
     let bind = |queue| {
-        let error_number = |socket: &std::io::Result<_>| socket.as_ref().err()?.raw_os_error();
-        let mut socket = XdpSocket::bind(link.index, queue, depth);
-        // The kernel frees a closed socket's queue a moment later.
-        for _ in 0..100 {
-            if error_number(&socket) == Some(libc::EBUSY) {
-                std::thread::sleep(std::time::Duration::from_millis(10));
-                socket = XdpSocket::bind(link.index, queue, depth);
-            }
-        }
-        let remedy = match error_number(&socket) {
+        let socket = XdpSocket::bind(link.index, queue, depth);
+        let remedy = match socket.as_ref().err().and_then(std::io::Error::raw_os_error) {
             Some(libc::ENOBUFS) => "grant CAP_IPC_LOCK, or allow 8 MiB of locked memory a queue",
             Some(libc::EBUSY) => "stop the program that has an AF_XDP socket there",
             _ => XdpSocket::REMEDY,

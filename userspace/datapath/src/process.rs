@@ -3,9 +3,6 @@
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
-/// Gives a thread three times the share of one at the usual priority.
-const FAVOURED: libc::c_int = -5;
-
 /// Pins the calling thread to the `number`th CPU of those that it may use.
 pub fn pin_thread(number: usize) {
     let this_thread = Pid::from_raw(0);
@@ -16,13 +13,6 @@ pub fn pin_thread(number: usize) {
         // An unpinned worker is slower, but works.
         let _ = sched_setaffinity(this_thread, &only);
     }
-}
-
-/// Under overload the kernel's receive thread would take half of a worker's core, only to drop
-/// what the worker has no time for. This needs `CAP_SYS_NICE` or `RLIMIT_NICE`, or does nothing.
-pub(crate) fn favour_thread() {
-    // SAFETY: the call takes no pointer. On Linux it acts on the calling thread alone.
-    unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, FAVOURED) };
 }
 
 /// Makes large blocks go back to the system when they are freed. By default glibc stops doing so

@@ -13,7 +13,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use rootsentry_common::maps::Word;
 use rootsentry_common::{Reason, Stage};
 
-use crate::process::{favour_thread, pin_thread};
+use crate::process::pin_thread;
 use crate::queue::{Job, Queue};
 use crate::requirements::keep_capabilities;
 use crate::xsk::BATCH;
@@ -64,9 +64,6 @@ impl Worker {
         let (own, (orders, inbox)) = (Arc::clone(&gauges), unbounded());
         let thread = thread::Builder::new().name(format!("xsk-{number}")).spawn(move || {
             pin_thread(number);
-            if matches!(job.duty, Duty::Serve(_)) {
-                favour_thread();
-            }
             let _ = keep_capabilities(&[]);
             obey(&inbox, &job, &own);
         })?;
