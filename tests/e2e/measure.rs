@@ -71,7 +71,8 @@ fn unbound_validates_against_the_authority_which_tallies_signals() {
         );
     }
     assert!(Dig::one(&world.lab, Site::ADDRESS, "survey DNSKEY +tcp +dnssec").has("aa"));
-    Client::new(&world.lab.client, (Site::ADDRESS, 53)).ask(&Ask::new("_ta-002a.survey").qtype(10));
+    let signal = Ask::new("_ta-002a.survey").qtype(10);
+    assert_eq!(Client::new(&world.lab.client, (Site::ADDRESS, 53)).rcode(&signal), 0);
     let signals = world.lab.server.shell("curl -sSf http://127.0.0.1:8509/signals.json");
     assert!(signals.contains("\"key_tags\":[42]"), "{signals}");
 }

@@ -98,3 +98,20 @@ fn the_dashboard_names_the_nodes_that_are_not_ready() {
         (instances("ALERTS{alertname='RootsentryNotReadyForRollover'}") == ["9003"]).then_some(())
     });
 }
+
+#[test]
+fn the_log_is_json_and_rate_limited() {
+    let lab = Lab::new(Wiring::default());
+    let daemon = crate::mock::filter(&lab, "--log-format json");
+    (0..150).for_each(|_| drop(daemon.ctl("reload").run()));
+    let lines: Vec<Value> =
+        daemon.process.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    assert_eq!(
+        lines
+            .iter()
+            .filter(|line| line["message"] == "reloaded" && line["level"] == "INFO")
+            .count(),
+        100
+    );
+    assert_eq!(daemon.json("status")["log_lines_suppressed"], 50);
+}

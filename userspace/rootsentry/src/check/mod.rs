@@ -1,22 +1,24 @@
 //! `rootsentry check`: finds what would stop the daemon, and says what to do next. It changes
 //! nothing, and sends nothing.
 
+mod advice;
 mod host;
+mod report;
 mod validator;
 
-use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use jiff::Timestamp;
 use rootsentry_anchors::{AnchorSet, format};
 use rootsentry_datapath::requirements;
-use serde::Serialize;
 
+use self::advice::paths;
+use self::report::{Grade, Report};
 use self::validator::Validator;
 use crate::control::{Command, Status, client};
-use crate::output::{list, print, print_json, table, word};
+use crate::output::{list, print, print_json, word};
 use crate::settings::{PathChoice, Role, Settings};
 
 /// The file that the packaged service reads.
@@ -31,52 +33,6 @@ pub(crate) struct Args {
     flags: Settings,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "kebab-case")]
-enum Grade {
-    Ok,
-    Warning,
-    /// The daemon would not start, or would answer wrongly.
-    Error,
-}
-
-#[derive(Serialize)]
-struct Finding {
-    subject: &'static str,
-    grade: Grade,
-    message: String,
-}
-
-#[derive(Default, Serialize)]
-struct Report {
-    findings: Vec<Finding>,
-    next: String,
-}
-
-impl Report {
-    fn add(&mut self, subject: &'static str, grade: Grade, message: impl Display) {
-        self.findings.push(Finding { subject, grade, message: format!("{message:#}") });
-    }
-
-    /// Adds a success, or else a failure of the given grade. Returns which.
-    fn judge(
-        &mut self,
-        subject: &'static str,
-        grade: Grade,
-        outcome: Result<impl Display, impl Display>,
-    ) -> bool {
-        match &outcome {
-            Ok(message) => self.add(subject, Grade::Ok, message),
-            Err(problem) => self.add(subject, grade, problem),
-        }
-        outcome.is_ok()
-    }
-
-    fn errors(&self) -> impl Iterator<Item = &Finding> {
-        self.findings.iter().filter(|finding| finding.grade == Grade::Error)
-    }
-}
-
 pub(crate) fn run(Args { json, mut flags }: Args) -> Result<ExitCode> {
     if flags == Settings::default() && Path::new(PACKAGED_CONFIG).exists() {
         flags.config = Some(PACKAGED_CONFIG.into());
@@ -86,23 +42,11 @@ pub(crate) fn run(Args { json, mut flags }: Args) -> Result<ExitCode> {
         Ok((settings, given)) => examine(&settings, &given, &mut report),
         Err(error) => report.add("configuration", Grade::Error, error),
     }
-    if report.errors().next().is_some() {
+    if report.first_error().is_some() {
         report.next = "mend what is marked `error`, and check again".into();
     }
-    if json {
-        print_json(&report)?;
-    } else {
-        let row = |finding: &Finding| {
-            [word(finding.grade), finding.subject.into(), finding.message.clone()]
-        };
-        print(format!(
-            "{}\n\nNext: {}",
-            table(["", "", ""], report.findings.iter().map(row)),
-            report.next
-        ))?;
-    }
-    let first_error = report.errors().next();
-    first_error.map_or(Ok(ExitCode::SUCCESS), |finding| Err(anyhow::anyhow!("{}", finding.message)))
+    if json { print_json(&report) } else { print(&report) }?;
+    report.first_error().map_or(Ok(ExitCode::SUCCESS), |error| Err(anyhow!("{error}")))
 }
 
 /// `given` is `settings` without the defaults.
@@ -153,8 +97,8 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
         (Some(_), _) => {
             "the daemon is running; `rootsentry ctl reload` applies this configuration".into()
         }
-        (None, Some(validator)) => filter_advice(validator, settings.config.as_deref()),
-        (None, None) => start_command(role, settings.config.as_deref()),
+        (None, Some(validator)) => advice::add_filter(validator, settings.config.as_deref()),
+        (None, None) => advice::start(role, settings.config.as_deref()),
     };
 }
 
@@ -178,7 +122,12 @@ fn examine_anchors(settings: &Settings, mirrored: Option<&Validator>, report: &m
         && own.root_tags() != anchors.root_tags()
     {
         let (name, files) = (validator.name, paths(&validator.anchor_files, " and "));
-        report.add("anchors", Grade::Warning, format!("{name} has root keys {}, so the sentinel would not tell its truth; set `anchors` to {files}", tags(&own)));
+        let problem = format!(
+            "{name} has root keys {}, so the sentinel would not tell its truth; \
+             set `anchors` to {files}",
+            tags(&own)
+        );
+        report.add("anchors", Grade::Warning, problem);
     }
 }
 
@@ -227,41 +176,4 @@ fn examine_datapath(
         let outcome = outcome.map(|queues| format!("{name}, queues: {queues}"));
         report.judge("interface", if is_absent { Grade::Error } else { grade }, outcome);
     }
-}
-
-fn filter_advice(validator: &Validator, config: Option<&Path>) -> String {
-    let interface = host::likely_interface().unwrap_or("INTERFACE".into());
-    let files = &validator.anchor_files;
-    match config {
-        Some(path) => format!(
-            "to give {} the sentinel, put these lines in {}, and check again:\n\
-             interface = {interface:?}\nanchors = {files:?}",
-            validator.name,
-            path.display()
-        ),
-        None if files.is_empty() => format!("rootsentry filter --interface {interface}"),
-        None => format!(
-            "rootsentry filter --interface {interface} --anchors {}",
-            paths(files, " --anchors ")
-        ),
-    }
-}
-
-fn start_command(role: Role, config: Option<&Path>) -> String {
-    if config == Some(Path::new(PACKAGED_CONFIG)) {
-        return "systemctl enable --now rootsentry".into();
-    }
-    let flags = std::env::args_os().skip(2).filter(|argument| argument != "--json");
-    let flags: String =
-        flags.map(|argument| format!(" {}", quoted(&argument.to_string_lossy()))).collect();
-    format!("rootsentry {}{flags}", word(role))
-}
-
-fn paths(paths: &[PathBuf], between: &str) -> String {
-    paths.iter().map(|path| quoted(&path.to_string_lossy())).collect::<Vec<_>>().join(between)
-}
-
-/// As a shell would need it.
-fn quoted(text: &str) -> String {
-    shlex::try_quote(text).map_or(text.into(), Into::into)
 }

@@ -1,0 +1,45 @@
+//! What the operator should type next.
+
+use std::path::{Path, PathBuf};
+
+use super::validator::Validator;
+use super::{PACKAGED_CONFIG, host};
+use crate::output::word;
+use crate::settings::Role;
+
+pub(super) fn add_filter(validator: &Validator, config: Option<&Path>) -> String {
+    let interface = host::likely_interface().unwrap_or("INTERFACE".into());
+    let files = &validator.anchor_files;
+    match config {
+        Some(path) => format!(
+            "to give {} the sentinel, put these lines in {}, and check again:\n\
+             interface = {interface:?}\nanchors = {files:?}",
+            validator.name,
+            path.display()
+        ),
+        None if files.is_empty() => format!("rootsentry filter --interface {interface}"),
+        None => format!(
+            "rootsentry filter --interface {interface} --anchors {}",
+            paths(files, " --anchors ")
+        ),
+    }
+}
+
+pub(super) fn start(role: Role, config: Option<&Path>) -> String {
+    if config == Some(Path::new(PACKAGED_CONFIG)) {
+        return "systemctl enable --now rootsentry".into();
+    }
+    let flags = std::env::args_os().skip(2).filter(|argument| argument != "--json");
+    let flags: String =
+        flags.map(|argument| format!(" {}", quoted(&argument.to_string_lossy()))).collect();
+    format!("rootsentry {}{flags}", word(role))
+}
+
+pub(super) fn paths(paths: &[PathBuf], between: &str) -> String {
+    paths.iter().map(|path| quoted(&path.to_string_lossy())).collect::<Vec<_>>().join(between)
+}
+
+/// As a shell would need it.
+fn quoted(text: &str) -> String {
+    shlex::try_quote(text).map_or(text.into(), Into::into)
+}
