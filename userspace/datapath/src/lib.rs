@@ -32,7 +32,7 @@ pub use error::Error;
 pub use hot::{HotAnswer, HotCache};
 use ipnet::IpNet;
 pub use link::interface_index;
-pub use process::{pin_thread, return_freed_memory};
+pub use process::pin_thread;
 pub use programs::{Programs, SharedMap, Verdicts, monotonic_now};
 use rootsentry_common::Dialects;
 use serde::{Deserialize, Serialize};

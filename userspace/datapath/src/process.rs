@@ -15,13 +15,9 @@ pub fn pin_thread(number: usize) {
     }
 }
 
-/// Makes large blocks go back to the system when they are freed. By default glibc stops doing so
-/// after the first, and would keep 13 MiB that loading the programs needs for a moment.
-pub fn return_freed_memory() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: the calls take no pointer, and the allocator locks its own settings.
-    unsafe {
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
-        libc::mallopt(libc::M_TRIM_THRESHOLD, 1 << 20);
-    }
+/// Gives freed pages back to the system. The allocator does so only while it is in use, so an idle
+/// daemon would keep what loading the programs needed for a moment.
+pub(crate) fn return_freed_memory() {
+    // SAFETY: the call takes no pointer, and any thread may make it at any time.
+    unsafe { libmimalloc_sys::mi_collect(true) }
 }

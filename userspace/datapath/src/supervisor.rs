@@ -10,6 +10,7 @@ use rootsentry_anchors::LiveAnchors;
 use crate::engine::Engine;
 use crate::error::{Doing, Error};
 use crate::link::Watch;
+use crate::process::return_freed_memory;
 use crate::queue::Job;
 use crate::{Config, Duty, Health, Policy, Status};
 
@@ -36,6 +37,7 @@ impl Datapath {
     ) -> Result<Self, Error> {
         let watch = Watch::start().doing("watch the interfaces", "allow AF_NETLINK sockets")?;
         let engine = Engine::start(config, Job { duty, anchors }, policy)?;
+        return_freed_memory();
         let (tasks, inbox) = bounded(0);
         let thread = thread::Builder::new()
             .name("supervisor".into())
@@ -98,7 +100,10 @@ fn supervise(mut engine: Engine, watch: &Watch, inbox: &Receiver<Task>) {
                     engine.follow_links();
                 }
             }
-            recv(reviews) -> _ => engine.follow_links(),
+            recv(reviews) -> _ => {
+                engine.follow_links();
+                return_freed_memory();
+            }
         }
     }
 }

@@ -118,7 +118,6 @@ impl State {
 impl Daemon {
     /// Returns once DNS is being served. Commands wait for [`Self::serve`].
     fn start(role: Role, flags: Settings) -> Result<(Arc<Self>, Server)> {
-        rootsentry_datapath::return_freed_memory();
         let settings = flags.resolve(role)?;
         let control = Server::bind(settings.control())?;
         let mut state = State::load(&settings)?;
