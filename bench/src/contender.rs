@@ -17,6 +17,8 @@ use crate::workload::Workload;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Contender {
     Peer(Peer),
+    /// The filter's baseline. Its turns are kept apart from those that it takes as a peer.
+    BarePowerDns,
     FilteredPowerDns,
     /// Shows what any XDP program costs on a veth.
     PowerDnsBehindEmptyXdp,
@@ -52,6 +54,7 @@ impl Contender {
             Self::Peer(Peer::Unbound) => "Unbound",
             Self::Peer(Peer::Bind) => "BIND",
             Self::Peer(Peer::Knot) => "Knot Resolver",
+            Self::BarePowerDns => "PowerDNS Recursor alone",
             Self::FilteredPowerDns => "PowerDNS Recursor behind the filter",
             Self::PowerDnsBehindEmptyXdp => "PowerDNS Recursor behind an empty XDP program",
             Self::Sockets => "rootsentry, sockets",
@@ -64,9 +67,9 @@ impl Contender {
 
     pub(crate) fn expect(self) -> Expect {
         match self {
-            Self::Peer(Peer::PowerDns | Peer::Dnsmasq) | Self::PowerDnsBehindEmptyXdp => {
-                Expect::Answers
-            }
+            Self::Peer(Peer::PowerDns | Peer::Dnsmasq)
+            | Self::BarePowerDns
+            | Self::PowerDnsBehindEmptyXdp => Expect::Answers,
             Self::AfXdpReflector | Self::XdpReflector => Expect::Echo,
             _ => Expect::Verdicts,
         }
@@ -88,6 +91,7 @@ impl Contender {
         let program = |name| lab.server.enter(|| programs::attach(name, "eth0")).map(Some);
         let (processes, _program) = match self {
             Self::Peer(which) => (vec![peer(which)], None),
+            Self::BarePowerDns => (vec![peer(Peer::PowerDns)], None),
             Self::FilteredPowerDns => {
                 let filter = "filter --interface eth0 --anchors root.ds --workers 1 --no-tracking";
                 (vec![Daemon::start(lab, filter).process, peer(Peer::PowerDns)], None)

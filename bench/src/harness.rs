@@ -14,6 +14,11 @@ use rootsentry_lab::{Internet, Lab, Run, Wiring};
 use crate::generator::Generator;
 use crate::programs;
 
+// Columns of `/proc/stat`.
+const IDLE: usize = 3;
+const WAITING: usize = 4;
+const STOLEN: usize = 7;
+
 /// The CPUs that the process started with.
 static CPUS: LazyLock<Vec<usize>> = LazyLock::new(|| {
     let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap_or_default();
@@ -63,12 +68,22 @@ impl Harness {
 
     /// How long the server's CPU has been idle.
     pub(crate) fn server_idle(&self) -> Duration {
-        let stat = fs::read_to_string("/proc/stat").unwrap_or_default();
-        let prefix = format!("cpu{} ", self.server_cpu);
-        let figures = stat.lines().find_map(|line| line.strip_prefix(&prefix)).unwrap_or_default();
-        let hundredths: u64 = figures.split(' ').skip(3).take(2).flat_map(str::parse::<u64>).sum();
-        Duration::from_millis(hundredths * 10)
+        let ticks = cpu_ticks(&format!("cpu{}", self.server_cpu));
+        Duration::from_millis((ticks[IDLE] + ticks[WAITING]) * 10)
     }
+}
+
+/// The time that a hypervisor has kept from the average CPU, since boot.
+pub(crate) fn stolen_time() -> Duration {
+    Duration::from_millis(cpu_ticks("cpu")[STOLEN] * 10 / CPUS.len() as u64)
+}
+
+/// A row of `/proc/stat`, in hundredths of a second.
+fn cpu_ticks(row: &str) -> [u64; STOLEN + 1] {
+    let stat = fs::read_to_string("/proc/stat").unwrap_or_default();
+    let line = stat.lines().find_map(|line| line.strip_prefix(row)?.strip_prefix(' '));
+    let mut ticks = line.unwrap_or_default().split_whitespace().flat_map(str::parse);
+    std::array::from_fn(|_| ticks.next().unwrap_or(0))
 }
 
 pub(crate) fn pin(thread: i32, cpu: usize) -> Result<()> {

@@ -14,11 +14,11 @@ mod survey;
 mod workload;
 
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use clap::{Parser, ValueEnum};
-use report::Report;
+use report::{Goal, Report};
 
 #[derive(Parser)]
 #[command(name = "cargo xtask bench")]
@@ -73,6 +73,7 @@ fn main() -> Result<()> {
         warm_up: Duration::from_secs(args.warm_up),
     };
     let mut report = Report::new();
+    let (start, stolen) = (Instant::now(), harness::stolen_time());
     let is_external = external::measure(&args.external, &plan, &mut report)?;
     for part in parts.iter().filter(|_| !is_external) {
         match part {
@@ -84,6 +85,8 @@ fn main() -> Result<()> {
             Part::Filter => suites::filter(&plan, &mut report)?,
         }
     }
+    let share = (harness::stolen_time() - stolen).div_duration_f64(start.elapsed()) * 100.0;
+    report.goals.push(Goal::none("time lost to the hypervisor, which blurs all else, %", share));
     println!("{report}");
     let files = [
         (&args.json, Some(serde_json::to_string_pretty(&report)?)),

@@ -9,7 +9,7 @@ use rootsentry_lab::Peer;
 use crate::contender::Contender::{self, *};
 use crate::entrant::Entrant;
 use crate::generator::Load;
-use crate::report::{Goal, Pace, Report};
+use crate::report::{Goal, Pace, Report, median};
 use crate::workload::Workload;
 
 pub(crate) struct Plan {
@@ -20,7 +20,7 @@ pub(crate) struct Plan {
 }
 
 pub(crate) fn filter(plan: &Plan, report: &mut Report) -> Result<()> {
-    let bare = Peer(Peer::PowerDns);
+    let bare = BarePowerDns;
     for (workload, least) in [(Workload::Ordinary, 0.97), (Workload::Sentinel, 0.85)] {
         let mut field =
             Field::enter(plan, &[bare, FilteredPowerDns, PowerDnsBehindEmptyXdp], workload)?;
@@ -135,8 +135,13 @@ impl<'a> Field<'a> {
     }
 
     fn race(&mut self, report: &mut Report) {
-        let (trial, load) = ((self.workload, Pace::Peak), Load::closed(self.plan.duration));
-        self.rounds("peak rates", self.plan.rounds, |entrant| {
+        // Some peers take longer than a short turn over one window of new names.
+        let (duration, rounds) = match self.workload {
+            Workload::AllNew => (10 * self.plan.duration, self.plan.rounds.div_ceil(3)),
+            _ => (self.plan.duration, self.plan.rounds),
+        };
+        let (trial, load) = ((self.workload, Pace::Peak), Load::closed(duration));
+        self.rounds("peak rates", rounds, |entrant| {
             report.add(entrant.contender.name(), trial, entrant.sample(load))
         });
     }
@@ -165,26 +170,27 @@ impl<'a> Field<'a> {
         }
     }
 
-    /// Each overloaded turn follows a turn at peak, and is offered twice what that delivered.
+    /// Each overloaded turn follows a turn at peak, and is offered twice what that delivered, or as
+    /// much as the generator can send. The turns are long, since nothing is dropped until the
+    /// queues have filled.
     fn overload(&mut self, report: &mut Report, pace: Pace) {
-        let (workload, closed) = (self.workload, Load::closed(self.plan.duration));
+        let (workload, closed) = (self.workload, Load::closed(5 * self.plan.duration));
         self.entrants.retain(|entrant| Contender::OURS.contains(&entrant.contender));
-        let mut shares: Vec<(Contender, f64)> = Vec::new();
-        self.rounds("overload", self.plan.rounds.div_ceil(2), |entrant| {
+        let mut turns: Vec<(Contender, [f64; 2])> = Vec::new();
+        self.rounds("overload", self.plan.rounds.div_ceil(3), |entrant| {
             let peak = entrant.sample(closed).replies_a_second;
             let sample = entrant.sample(Load { rate: Some(2.0 * peak), ..closed });
-            shares.push((entrant.contender, sample.replies_a_second / peak));
+            let rates = [sample.queries_a_second, sample.replies_a_second];
+            turns.push((entrant.contender, rates.map(|rate| rate / peak)));
             report.add(entrant.contender.name(), (workload, pace), sample);
         });
         let note = if pace == Pace::NicedOverload { ", receive thread niced" } else { "" };
         for ours in Contender::OURS {
-            let own =
-                shares.iter().filter(|(contender, _)| *contender == ours).map(|(_, share)| *share);
-            report.goals.push(Goal::at_least(
-                format!("overloaded / peak: {}{note}", ours.name()),
-                crate::report::median(own),
-                0.9,
-            ));
+            let own = turns.iter().filter(|(contender, _)| *contender == ours);
+            let [offered, delivered] = [0, 1].map(|at| median(own.clone().map(|turn| turn.1[at])));
+            let name =
+                format!("offered {offered:.1} x peak, delivered / peak: {}{note}", ours.name());
+            report.goals.push(Goal::at_least(name, delivered, 0.9));
         }
     }
 }
