@@ -65,6 +65,16 @@ fn every_format_reads_back_however_it_was_saved() {
 }
 
 #[test]
+fn a_key_that_became_valid_by_a_faster_clock_stays_trusted() {
+    let state = ";;state=2 ;;count=0 ;;lastchange=1900000000";
+    let set = read(&format!(". 60 IN DNSKEY {} {state}\n", key(257, "A"))).unwrap();
+    for format in FORMATS {
+        let text = format.parse::<Format>().unwrap().write(&set).unwrap();
+        assert!(read(&text).unwrap().anchors()[0].is_trusted(), "{format}");
+    }
+}
+
+#[test]
 fn states_and_timers_survive_the_formats_that_have_them() {
     let essence = |set: AnchorSet| {
         set.anchors().iter().map(|a| (a.key_tag(), a.state, a.hold_down_until)).collect::<Vec<_>>()

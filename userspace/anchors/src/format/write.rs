@@ -142,11 +142,12 @@ impl Format {
             }
             (Self::PdnsLua, _) => format!("addTA('{zone}', '{ds}')"),
             (Self::PdnsYaml, _) => format!("        - '{ds}'"),
+            // A reader whose clock is behind `since` would not trust the key, so that is left out.
             (Self::Xml, _) => format!(
                 "  <KeyDigest id=\"{key_tag}\" validFrom=\"{:.0}\">\n    <KeyTag>{key_tag}</KeyTag>\n    \
                  <Algorithm>{algorithm}</Algorithm>\n    <DigestType>{digest_type}</DigestType>\n    \
                  <Digest>{digest}</Digest>\n  </KeyDigest>",
-                anchor.since.unwrap_or(Timestamp::UNIX_EPOCH)
+                Timestamp::UNIX_EPOCH
             ),
         }
     }
