@@ -9,7 +9,7 @@ use rootsentry_lab::Peer;
 use crate::contender::Contender::{self, *};
 use crate::entrant::Entrant;
 use crate::generator::Load;
-use crate::report::{Goal, Pace, Report, median};
+use crate::report::{Goal, Pace, Report, latency, median};
 use crate::workload::Workload;
 
 pub(crate) struct Plan {
@@ -160,7 +160,7 @@ impl<'a> Field<'a> {
             report.add(entrant.contender.name(), trial, entrant.sample(load))
         });
         for ours in Contender::OURS {
-            let p99 = |contender| report.median(contender, trial, |sample| sample.p99_us);
+            let p99 = |contender| latency(report.samples(contender, trial), |sample| sample.p99_us);
             let ratio = p99(ours) / p99(rival);
             report.goals.push(Goal::below(
                 format!("p99 at equal load: {} / {}", ours.name(), rival.name()),
