@@ -15,9 +15,11 @@ use self::judge::{Trouble, Window};
 use self::load::{Load, TOGGLED};
 
 const WIRING: Wiring = Wiring { queues: 2, mtu: 1500, offloads: true };
-/// PowerDNS would otherwise go on failing for a minute after its upstream is back.
+/// PowerDNS would otherwise go on failing for a minute after its upstream is back, and wait for a
+/// reply that was cut off until our clients had given up.
 const FORGIVING: &str = "packetcache-servfail-ttl=0\nserver-down-max-fails=0\nnon-resolving-ns-max-fails=0\n\
-                         dont-throttle-netmasks=0.0.0.0/0\nmax-cache-entries=50000\nmax-packetcache-entries=50000";
+                         dont-throttle-netmasks=0.0.0.0/0\nnetwork-timeout=500\n\
+                         max-cache-entries=50000\nmax-packetcache-entries=50000";
 
 struct Soak<'a> {
     lab: &'a Lab,
