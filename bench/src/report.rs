@@ -175,7 +175,8 @@ impl Series {
 
     fn row(&self) -> [String; 10] {
         let figure = |figure: fn(&Sample) -> f64, digits: usize| {
-            format!("{:.digits$}", median(self.samples.iter().map(figure)))
+            let median = median(self.samples.iter().map(figure));
+            if median.is_nan() { "-".into() } else { format!("{median:.digits$}") }
         };
         [
             self.workload.title().into(),
