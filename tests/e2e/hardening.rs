@@ -32,21 +32,16 @@ fn root_is_given_up_and_no_other_user_can_touch_the_state() {
     );
     assert_eq!(Client::new(&lab.client, (SERVER_V4, 53)).rcode(&Ask::new("www.signed.")), 0);
     for thread in fs::read_dir(format!("/proc/{}/task", daemon.process.id())).unwrap() {
-        let path = thread.unwrap().path().join("status");
-        // A new thread has its parent's capabilities until it first runs.
-        wait_for("a thread to shed its capabilities", || {
-            let status = fs::read_to_string(&path).unwrap();
-            let field =
-                |name| status.lines().find_map(|line| line.strip_prefix(name)).unwrap().trim();
-            assert_eq!([field("Uid:"), field("Gid:")], ["65534\t65534\t65534\t65534"; 2]);
-            // CAP_NET_BIND_SERVICE is bit 10. The others are 12, 13, 14, 38 and 39.
-            let expected = match field("Name:") {
-                "supervisor" => "000000c000007400",
-                "rootsentry" => "0000000000000400",
-                _ => "0000000000000000",
-            };
-            (field("CapPrm:") == expected).then_some(())
-        });
+        let status = fs::read_to_string(thread.unwrap().path().join("status")).unwrap();
+        let field = |name| status.lines().find_map(|line| line.strip_prefix(name)).unwrap().trim();
+        assert_eq!([field("Uid:"), field("Gid:")], ["65534\t65534\t65534\t65534"; 2]);
+        // CAP_NET_BIND_SERVICE is bit 10. The others are 12, 13, 14, 38 and 39.
+        let expected = match field("Name:") {
+            "supervisor" => "000000c000007400",
+            "rootsentry" => "0000000000000400",
+            _ => "0000000000000000",
+        };
+        assert_eq!(field("CapPrm:"), expected, "{}", field("Name:"));
     }
 
     lab.write("more", ds(7));

@@ -107,7 +107,9 @@ impl Resolver {
         let old = self.view.swap(Arc::new(view));
         if !Arc::ptr_eq(&old.caches, &caches) {
             // Freed here, so that no thread with clients to serve is left to do it.
-            self.runtime.spawn_blocking(move || old.caches.flush(&Name::root()));
+            // The runtime starts that thread itself, lest it be born with the caller's capabilities.
+            let free = move || old.caches.flush(&Name::root());
+            self.runtime.spawn(async { tokio::task::spawn_blocking(free).await });
         }
     }
 
