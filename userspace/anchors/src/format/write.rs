@@ -144,10 +144,9 @@ impl Format {
             (Self::PdnsYaml, _) => format!("        - '{ds}'"),
             // A reader whose clock is behind `since` would not trust the key, so that is left out.
             (Self::Xml, _) => format!(
-                "  <KeyDigest id=\"{key_tag}\" validFrom=\"{:.0}\">\n    <KeyTag>{key_tag}</KeyTag>\n    \
-                 <Algorithm>{algorithm}</Algorithm>\n    <DigestType>{digest_type}</DigestType>\n    \
-                 <Digest>{digest}</Digest>\n  </KeyDigest>",
-                Timestamp::UNIX_EPOCH
+                "  <KeyDigest id=\"{key_tag}\" validFrom=\"1970-01-01T00:00:00Z\">\n    \
+                 <KeyTag>{key_tag}</KeyTag>\n    <Algorithm>{algorithm}</Algorithm>\n    \
+                 <DigestType>{digest_type}</DigestType>\n    <Digest>{digest}</Digest>\n  </KeyDigest>"
             ),
         }
     }
