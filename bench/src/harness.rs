@@ -68,20 +68,22 @@ impl Harness {
 
     /// How long the server's CPU has been idle.
     pub(crate) fn server_idle(&self) -> Duration {
-        let ticks = cpu_ticks(&format!("cpu{}", self.server_cpu));
+        let ticks = cpu_ticks(self.server_cpu);
         Duration::from_millis((ticks[IDLE] + ticks[WAITING]) * 10)
     }
 }
 
-/// The time that a hypervisor has kept from the average CPU, since boot.
+/// The time that a hypervisor has kept from each of our CPUs on average, since boot.
 pub(crate) fn stolen_time() -> Duration {
-    Duration::from_millis(cpu_ticks("cpu")[STOLEN] * 10 / CPUS.len() as u64)
+    let ticks: u64 = CPUS.iter().map(|&cpu| cpu_ticks(cpu)[STOLEN]).sum();
+    Duration::from_millis(ticks * 10 / CPUS.len() as u64)
 }
 
 /// A row of `/proc/stat`, in hundredths of a second.
-fn cpu_ticks(row: &str) -> [u64; STOLEN + 1] {
+fn cpu_ticks(cpu: usize) -> [u64; STOLEN + 1] {
     let stat = fs::read_to_string("/proc/stat").unwrap_or_default();
-    let line = stat.lines().find_map(|line| line.strip_prefix(row)?.strip_prefix(' '));
+    let prefix = format!("cpu{cpu} ");
+    let line = stat.lines().find_map(|line| line.strip_prefix(&prefix));
     let mut ticks = line.unwrap_or_default().split_whitespace().flat_map(str::parse);
     std::array::from_fn(|_| ticks.next().unwrap_or(0))
 }

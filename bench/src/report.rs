@@ -97,9 +97,14 @@ impl Goal {
     }
 }
 
-pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+fn sorted(values: impl IntoIterator<Item = f64>) -> Vec<f64> {
     let mut values: Vec<f64> = values.into_iter().collect();
     values.sort_by(f64::total_cmp);
+    values
+}
+
+pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let values = sorted(values);
     match values.len() {
         0 => f64::NAN,
         len => values[(len - 1) / 2].midpoint(values[len / 2]),
@@ -109,9 +114,7 @@ pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
 /// The lower quartile over the turns. One stall of the machine sets the p99 of a whole turn, and
 /// a virtual machine stalls in up to half of them, whatever runs there.
 pub(crate) fn latency(samples: &[Sample], figure: fn(&Sample) -> f64) -> f64 {
-    let mut values: Vec<f64> = samples.iter().map(figure).collect();
-    values.sort_by(f64::total_cmp);
-    values.get(values.len() / 4).copied().unwrap_or(f64::NAN)
+    sorted(samples.iter().map(figure)).get(samples.len() / 4).copied().unwrap_or(f64::NAN)
 }
 
 impl Report {
@@ -174,9 +177,8 @@ impl Series {
     }
 
     fn row(&self) -> [String; 10] {
-        let figure = |figure: fn(&Sample) -> f64, digits: usize| {
-            let median = median(self.samples.iter().map(figure));
-            if median.is_nan() { "-".into() } else { format!("{median:.digits$}") }
+        let figure = |figure: fn(&Sample) -> f64, digits| {
+            cell(median(self.samples.iter().map(figure)), digits)
         };
         [
             self.workload.title().into(),
@@ -189,12 +191,16 @@ impl Series {
             figure(|sample| sample.replies_a_second, 0),
             figure(|sample| sample.loss * 100.0, 2),
             self.samples.iter().map(|sample| sample.wrong).sum::<u64>().to_string(),
-            format!("{:.0}", latency(&self.samples, |sample| sample.p50_us)),
-            format!("{:.0}", latency(&self.samples, |sample| sample.p99_us)),
+            cell(latency(&self.samples, |sample| sample.p50_us), 0),
+            cell(latency(&self.samples, |sample| sample.p99_us), 0),
             figure(|sample| sample.cpu_us_a_reply, 2),
             figure(|sample| sample.memory_mib, 0),
         ]
     }
+}
+
+fn cell(value: f64, digits: usize) -> String {
+    if value.is_nan() { "-".into() } else { format!("{value:.digits$}") }
 }
 
 fn table<const N: usize>(

@@ -9,7 +9,7 @@ use rootsentry_lab::Peer;
 use crate::contender::Contender::{self, *};
 use crate::entrant::Entrant;
 use crate::generator::Load;
-use crate::report::{Goal, Pace, Report, latency, median};
+use crate::report::{Goal, Pace, Report, Sample, latency, median};
 use crate::workload::Workload;
 
 pub(crate) struct Plan {
@@ -176,18 +176,22 @@ impl<'a> Field<'a> {
     fn overload(&mut self, report: &mut Report, pace: Pace) {
         let (workload, closed) = (self.workload, Load::closed(5 * self.plan.duration));
         self.entrants.retain(|entrant| Contender::OURS.contains(&entrant.contender));
-        let mut turns: Vec<(Contender, [f64; 2])> = Vec::new();
+        let mut peaks: Vec<(Contender, f64)> = Vec::new();
         self.rounds("overload", self.plan.rounds.div_ceil(3), |entrant| {
             let peak = entrant.sample(closed).replies_a_second;
             let sample = entrant.sample(Load { rate: Some(2.0 * peak), ..closed });
-            let rates = [sample.queries_a_second, sample.replies_a_second];
-            turns.push((entrant.contender, rates.map(|rate| rate / peak)));
+            peaks.push((entrant.contender, peak));
             report.add(entrant.contender.name(), (workload, pace), sample);
         });
         let note = if pace == Pace::NicedOverload { ", receive thread niced" } else { "" };
         for ours in Contender::OURS {
-            let own = turns.iter().filter(|(contender, _)| *contender == ours);
-            let [offered, delivered] = [0, 1].map(|at| median(own.clone().map(|turn| turn.1[at])));
+            let over_peak = |rate: fn(&Sample) -> f64| {
+                let own = peaks.iter().filter(|(contender, _)| *contender == ours);
+                let turns = report.samples(ours, (workload, pace)).iter().zip(own);
+                median(turns.map(|(sample, (_, peak))| rate(sample) / peak))
+            };
+            let offered = over_peak(|sample| sample.queries_a_second);
+            let delivered = over_peak(|sample| sample.replies_a_second);
             let name =
                 format!("offered {offered:.1} x peak, delivered / peak: {}{note}", ours.name());
             report.goals.push(Goal::at_least(name, delivered, 0.9));
