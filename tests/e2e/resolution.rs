@@ -1,74 +1,15 @@
 //! Iteration against authorities that are broken or hostile.
 
-use std::net::{IpAddr, UdpSocket};
-use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use hickory_proto::op::{Message, ResponseCode};
-use hickory_proto::rr::rdata::{CNAME, NS};
-use hickory_proto::rr::{Name, RData, Record};
 use rootsentry_lab::{Ask, Client, Daemon, Dig, Internet, Key, Lab, SERVER_V4, Wiring, Zone};
 
+use crate::scripted::{Scripted, a, cname, name, ns, qname};
 use crate::serve::client;
 
 const MOCK: [u8; 4] = [198, 51, 100, 9];
 const DELEGATION: &str = "mock. NS ns.mock.\nns.mock. A 198.51.100.9\n";
-
-/// A scripted server. It keeps each query with its source port, and ends when dropped.
-pub struct Scripted(Arc<Mutex<Vec<(Message, u16)>>>);
-
-impl Scripted {
-    /// `script` gets a query, and an empty authoritative reply to it, and returns what to send.
-    pub fn start(
-        lab: &Lab,
-        address: IpAddr,
-        script: impl Fn(&Message, Message) -> Vec<Message> + Send + 'static,
-    ) -> Self {
-        lab.add_address(address);
-        let socket = lab.server.enter(|| UdpSocket::bind((address, 53))).unwrap();
-        socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
-        let log = Arc::new(Mutex::new(Vec::new()));
-        let weak: Weak<_> = Arc::downgrade(&log);
-        std::thread::spawn(move || {
-            let mut buffer = [0; 4096];
-            while let Some(log) = weak.upgrade() {
-                let Ok((len, peer)) = socket.recv_from(&mut buffer) else { continue };
-                let query = Message::from_vec(&buffer[..len]).unwrap();
-                log.lock().unwrap().push((query.clone(), peer.port()));
-                let mut reply = Message::response(query.metadata.id, query.metadata.op_code);
-                (reply.metadata.authoritative, reply.queries) = (true, query.queries.clone());
-                for message in script(&query, reply) {
-                    socket.send_to(&message.to_vec().unwrap(), peer).unwrap();
-                }
-            }
-        });
-        Self(log)
-    }
-
-    pub fn queries(&self) -> Vec<(Message, u16)> {
-        self.0.lock().unwrap().clone()
-    }
-
-    fn names(&self) -> Vec<String> {
-        self.queries().iter().map(|(query, _)| qname(query)).collect()
-    }
-}
-
-fn qname(query: &Message) -> String {
-    query.queries[0].name().to_ascii()
-}
-
-fn name(text: &str) -> Name {
-    Name::from_ascii(text).unwrap()
-}
-
-fn a(owner: &str, address: [u8; 4]) -> Record {
-    Record::from_rdata(name(owner), 60, IpAddr::from(address).into())
-}
-
-fn ns(owner: &str, host: &str) -> Record {
-    Record::from_rdata(name(owner), 60, RData::NS(NS(name(host))))
-}
 
 fn with_mock(
     flags: &str,
@@ -121,8 +62,7 @@ fn forgeries_and_records_out_of_bailiwick_are_ignored() {
         for forgery in [&mut wrong_id, &mut wrong_name] {
             forgery.add_answer(a(&qname(query), [6; 4]));
         }
-        let target = RData::CNAME(CNAME(name("victim.unsigned.")));
-        reply.add_answer(Record::from_rdata(name(&qname(query)), 60, target));
+        reply.add_answer(cname(&qname(query), "victim.unsigned."));
         reply.add_answer(a("victim.unsigned.", [6; 4])).add_authority(ns("unsigned.", "ns.mock."));
         vec![wrong_id, wrong_name, reply]
     };

@@ -145,6 +145,11 @@ impl Caches {
     }
 
     pub(crate) fn insert_step(&self, question: &Question, step: &Arc<Step>) {
+        // The reply to an RRSIG query is never validated. Filed here, its NXDOMAIN or CNAME would
+        // answer for every type at the name, DNSKEY included, and make the zone Insecure.
+        if question.qtype == RecordType::RRSIG {
+            return;
+        }
         let qtype = match step.outcome {
             _ if question.qtype == RecordType::DS => question.qtype,
             Outcome::Alias(_) => RecordType::CNAME,
