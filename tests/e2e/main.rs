@@ -18,6 +18,7 @@ mod mock;
 mod monitoring;
 mod packets;
 mod probe;
+mod proofs;
 mod recipes;
 mod reload;
 mod resolution;

@@ -13,6 +13,7 @@ use crate::names;
 use crate::rrset::Rrset;
 use crate::step::{Outcome, Question, Security, Step};
 use crate::validate::chain::Chain;
+use crate::validate::is_signed_only_by;
 use crate::validate::proof::Prover;
 
 /// A hostile zone could make each cache miss cost this many rounds of SHA-1 for each label.
@@ -104,7 +105,9 @@ impl Caches {
             // A wildcard name can itself be an expansion, or lie under a DNAME. Neither is a source.
             let is_source =
                 step.security.is_secure() && step.authority.is_empty() && step.answer.len() == 1;
-            (is_source && *qtype != RecordType::ANY).then_some((labels, step))
+            // A parent's NSEC3 chain covers the names in its children too, yet says nothing of them.
+            let is_usable = is_source && is_signed_only_by(&step.answer[0], zone.chain.zone());
+            (is_usable && *qtype != RecordType::ANY).then_some((labels, step))
         });
         if let Some((labels, source)) = source
             && let Some(proof) = prover.expansion(name, labels).ok()?.filter(|proof| !proof.opt_out)

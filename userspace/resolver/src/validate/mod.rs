@@ -197,6 +197,11 @@ impl Task<'_> {
     }
 }
 
+/// For a Secure RRset, whether it is surely `zone`'s. Any one signature may be a false claim.
+pub(crate) fn is_signed_only_by(rrset: &Rrset, zone: &Name) -> bool {
+    Signature::all(rrset).all(|signature| signature.signer == *zone)
+}
+
 fn too_many_iterations(chain: &Chain) -> Option<Security> {
     (chain.iterations() > MAX_NSEC3_ITERATIONS).then(|| {
         let text = format!("{} uses {} NSEC3 iterations", chain.zone(), chain.iterations());
