@@ -4,12 +4,13 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use hickory_proto::op::Message;
 use hickory_proto::rr::{Record, RecordType};
-use rootsentry_lab::{Ask, Internet, Key, Lab, Zone};
+use rootsentry_lab::{Ask, Clock, Daemon, Internet, Key, Lab, Zone, wait_for};
 
 use crate::serve::client;
 
-/// An address for a test's own server, beside those of [`Internet`].
+/// Addresses for a test's own servers, beside those of [`Internet`].
 pub const RELAY: IpAddr = IpAddr::V4(Ipv4Addr::new(198, 51, 100, 9));
+pub const SECOND_RELAY: IpAddr = IpAddr::V4(Ipv4Addr::new(198, 51, 100, 10));
 
 /// An unsigned zone whose name server has `address`.
 pub fn zone_at(address: IpAddr, name: &str, records: &str) -> Zone {
@@ -27,6 +28,27 @@ pub fn delegation_to(address: IpAddr, zone: &Zone) -> String {
 pub fn sign(lab: &Lab, zone: Zone, options: &str) -> Zone {
     let key = Key::generate(lab, &zone.name, Internet::ALGORITHM);
     zone.signed(lab, &[&key], options)
+}
+
+/// Like [`Daemon::serve`], but returns only once the caches will be left alone.
+pub fn serve(lab: &Lab, flags: &str) -> Daemon {
+    settled(Daemon::serve(lab, flags), flags)
+}
+
+/// Like [`serve`], with a wall clock that the test can put forward.
+pub fn serve_with_clock(lab: &Lab, flags: &str) -> (Daemon, Clock) {
+    let clock = Clock::new(lab);
+    let arguments = format!("serve {} {flags}", Daemon::resolver_flags(lab));
+    (settled(Daemon::spawn(lab, clock.govern(&mut Daemon::command(lab, &arguments))), flags), clock)
+}
+
+/// The first refresh turns the root's DS anchor into its key, and that empties the caches.
+fn settled(daemon: Daemon, flags: &str) -> Daemon {
+    if !flags.contains("--no-validation") {
+        let refreshed = || daemon.json("status")["tracking"][0]["last_success"].is_string();
+        wait_for("the first refresh of the anchors", || refreshed().then_some(()));
+    }
+    daemon
 }
 
 /// A query with DO, from a name, a type and perhaps `+cd`: `www.z. A +cd`.

@@ -9,6 +9,8 @@ use hickory_proto::rr::rdata::{CNAME, NS, SOA};
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 use rootsentry_lab::{Client, Lab, Process, Zone};
 
+use crate::fixtures::query;
+
 /// A scripted server. It keeps each query with its source port, and ends when dropped.
 pub struct Scripted(Arc<Mutex<Vec<(Message, u16)>>>);
 
@@ -91,6 +93,7 @@ type Edit = Box<dyn Fn(&Message, &mut Message) + Send>;
 pub struct Relay {
     front: Scripted,
     edit: Arc<Mutex<Edit>>,
+    backend: IpAddr,
     _nsd: Process,
 }
 
@@ -110,12 +113,17 @@ impl Relay {
             current.lock().unwrap()(query, &mut reply);
             vec![reply]
         });
-        Self { front, edit, _nsd: nsd }
+        Self { front, edit, backend, _nsd: nsd }
     }
 
     /// From now on, `edit` gets each query with NSD's reply to it.
     pub fn edit(&self, edit: impl Fn(&Message, &mut Message) + Send + 'static) {
         *self.edit.lock().unwrap() = Box::new(edit);
+    }
+
+    /// NSD's own reply to a [`query`], which is not counted.
+    pub fn unedited(&self, lab: &Lab, text: &str) -> Message {
+        Client::new(&lab.server, (self.backend, 53)).ask(&query(text))
     }
 
     /// How many queries of this type have come.

@@ -52,7 +52,7 @@ fn is(fields: &[String], record_type: &str) -> bool {
     fields[3].starts_with(record_type) || fields[3] == "RRSIG" && fields[4].starts_with(record_type)
 }
 
-fn spoil_signatures(zone: Zone, over: &str) -> Zone {
+pub fn spoil_signatures(zone: Zone, over: &str) -> Zone {
     zone.edited(|fields| {
         if fields[3] == "RRSIG" && fields[4].starts_with(over) {
             let other = if fields[12].starts_with('A') { "B" } else { "A" };

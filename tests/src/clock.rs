@@ -18,17 +18,18 @@ impl Clock {
 
     /// Puts the clock this far from the real one.
     pub fn set_days(&self, days: i64) {
-        self.set_offset(days * 86_400);
+        self.set_seconds(days * 86_400);
     }
 
     /// `date` is anything that date(1) reads, in UTC.
     pub fn set_date(&self, date: &str) {
         let then: i64 =
             Command::new("date").args(["-u", "+%s", "-d", date]).run().trim().parse().unwrap();
-        self.set_offset(then - SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64);
+        self.set_seconds(then - SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64);
     }
 
-    fn set_offset(&self, seconds: i64) {
+    /// Puts the clock this many seconds from the real one.
+    pub fn set_seconds(&self, seconds: i64) {
         let new = self.0.with_extension("new");
         fs::write(&new, format!("{seconds:+}\n")).unwrap();
         fs::rename(new, &self.0).unwrap();

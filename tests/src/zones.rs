@@ -24,19 +24,28 @@ impl Key {
 
     /// `bits` matters only for RSA.
     pub fn generate_sized(lab: &Lab, zone: &str, algorithm: &str, bits: u32) -> Self {
+        Self::generate_with(lab, zone, algorithm, bits, &["-k"])
+    }
+
+    /// A key without the SEP flag. Beside one that has it, it signs all but the key set.
+    pub fn generate_zone_signing(lab: &Lab, zone: &str, algorithm: &str, bits: u32) -> Self {
+        Self::generate_with(lab, zone, algorithm, bits, &[])
+    }
+
+    fn generate_with(lab: &Lab, zone: &str, algorithm: &str, bits: u32, options: &[&str]) -> Self {
         let directory = lab.directory("key");
         let mut keygen = Command::new("ldns-keygen");
         if algorithm.starts_with("RSA") {
             keygen.args(["-b", &bits.to_string()]);
         }
-        let name = keygen.args(["-k", "-a", algorithm, zone]).current_dir(&directory).run();
+        let name = keygen.args(options).args(["-a", algorithm, zone]).current_dir(&directory).run();
         let files = directory.join(name.trim());
         let public = format!("{}.key", files.display());
         let dnskey = fs::read_to_string(&public).unwrap().split(';').next().unwrap().to_owned();
         Self {
             tag: name.trim().rsplit('+').next().unwrap().parse().unwrap(),
             dnskey: format!("{}\n", dnskey.trim()),
-            ds: Command::new("ldns-key2ds").args(["-n", "-2", &public]).run(),
+            ds: Command::new("ldns-key2ds").args(["-f", "-n", "-2", &public]).run(),
             files,
         }
     }
