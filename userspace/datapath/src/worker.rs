@@ -27,7 +27,7 @@ const GATHER: Duration = Duration::from_micros(500);
 /// How long a busy-polling worker goes on after its last frame.
 const SPIN: Duration = Duration::from_millis(1);
 /// How long the supervisor waits for an order to be carried out. A stuck worker must not hold it.
-const OBEDIENCE: Duration = Duration::from_secs(1);
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) enum Order {
     Adopt(Box<Queue>),
@@ -74,7 +74,7 @@ impl Worker {
         let (receipt, done) = bounded(0);
         if self.orders.send((order, receipt)).is_ok() {
             let _ = self.gauges.bell.write(1);
-            let _ = done.recv_timeout(OBEDIENCE);
+            let _ = done.recv_timeout(COMMAND_TIMEOUT);
         }
     }
 

@@ -2,15 +2,13 @@
 //! RFC 6761 §6.3 and §6.4, RFC 7686, RFC 7793, RFC 8375).
 
 use std::collections::HashSet;
+use std::iter::empty;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::{Arc, LazyLock};
 
 use hickory_proto::rr::{Name, RecordType};
-
-use crate::clock::Now;
-use crate::names;
-use crate::rrset::Rrset;
-use crate::step::{Outcome, Question, Step};
+use rootsentry_dnssec::{Denial, Now, Question, Rrset, Step, Trust, names};
+use rootsentry_recursor::LocalZones;
 
 const TTL: u32 = 10_800;
 const LOCALHOST: &[u8] = b"\x09localhost\0";
@@ -39,7 +37,15 @@ static ZONES: LazyLock<HashSet<Name>> = LazyLock::new(|| {
     zones.chain([Ipv6Addr::UNSPECIFIED, Ipv6Addr::LOCALHOST].map(Name::from)).collect()
 });
 
-pub(crate) fn answer(question: &Question, now: Now) -> Option<Step> {
+pub(crate) struct SpecialUseNames;
+
+impl LocalZones for SpecialUseNames {
+    fn answer(&self, question: &Question, trust: &Trust, now: Now) -> Option<Step> {
+        answer(question, now).filter(|_| !trust.mentions(&question.name))
+    }
+}
+
+fn answer(question: &Question, now: Now) -> Option<Step> {
     let Question { name, qtype } = question;
     let top = name.iter().next_back()?;
     if !matches!(top, b"arpa" | b"localhost" | b"invalid" | b"onion") {
@@ -60,17 +66,13 @@ pub(crate) fn answer(question: &Question, now: Now) -> Option<Step> {
         RecordType::SOA if *name == zone => Some(soa()),
         _ => None,
     };
-    let record =
-        |name: &Name, qtype, data| vec![Arc::new(Rrset::single(name.clone(), qtype, TTL, data))];
+    let record = |name: &Name, qtype, data| Arc::new(Rrset::single(name.clone(), qtype, TTL, data));
+    if let Some(data) = data {
+        return Step::from_records(question, [record(name, *qtype, data)].iter(), empty(), now);
+    }
     let exists =
         *name == zone || top == b"localhost" || loopbacks.iter().any(|held| name.zone_of(held));
-    let denial = if exists { Outcome::NoData } else { Outcome::NxDomain };
-    Some(match data {
-        Some(data) => {
-            Step::new(Outcome::Data, record(name, *qtype, data), Vec::new(), now.lasting(TTL))
-        }
-        None => {
-            Step::new(denial, Vec::new(), record(&zone, RecordType::SOA, soa()), now.lasting(TTL))
-        }
-    })
+    let denial = if exists { Denial::NoData } else { Denial::NxDomain };
+    let soa = record(&zone, RecordType::SOA, soa());
+    Some(Step::from_denial(question, denial, Some(&soa), empty(), now))
 }

@@ -96,6 +96,19 @@ pub fn options(mut data: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     })
 }
 
+/// The offset of what follows the name at `at`, which may be compressed.
+#[inline]
+pub fn name_end(message: &[u8], mut at: usize) -> Option<usize> {
+    loop {
+        match *message.get(at)? {
+            0 => return Some(at + 1),
+            POINTER.. => return Some(at + 2),
+            len if usize::from(len) <= MAX_LABEL_LEN => at += 1 + usize::from(len),
+            _ => return None,
+        }
+    }
+}
+
 /// Where one record's parts lie. Its end may be past the message's.
 #[derive(Clone, Copy, Debug)]
 pub struct RecordSpan {
@@ -107,15 +120,8 @@ pub struct RecordSpan {
 
 impl RecordSpan {
     #[inline]
-    pub fn at(message: &[u8], mut at: usize) -> Option<Self> {
-        let fixed = loop {
-            match *message.get(at)? {
-                0 => break at + 1,
-                POINTER.. => break at + 2,
-                len if usize::from(len) <= MAX_LABEL_LEN => at += 1 + usize::from(len),
-                _ => return None,
-            }
-        };
+    pub fn at(message: &[u8], at: usize) -> Option<Self> {
+        let fixed = name_end(message, at)?;
         let end = fixed + RECORD_FIXED_LEN + usize::from(be16(message, fixed + 8)?);
         Some(Self { record_type: be16(message, fixed)?, fixed, end })
     }

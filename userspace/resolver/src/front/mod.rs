@@ -1,5 +1,6 @@
 //! The client's side: every query on every path goes through [`Session::answer`].
 
+mod miss;
 mod pack;
 mod request;
 mod write;
@@ -11,17 +12,13 @@ use std::time::Duration;
 use arc_swap::Guard;
 use hickory_proto::op::ResponseCode;
 use rootsentry_datapath::{Counters, HotAnswer, HotCache, monotonic_now};
+use rootsentry_dnssec::{InfoCode, Now};
 use rootsentry_sentinel::{Dialects, Reason, Response, Stage, Verdict, dns, signal};
 
 use self::request::{Key, Rejection, Request};
 use self::write::Writer;
-use crate::Resolver;
-use crate::budget::DEADLINE;
-use crate::cache::answers::{Packed, Parts};
-use crate::clock::Now;
-use crate::failure::{Code, Failure};
-use crate::lookup::{Mode, Task};
-use crate::signalling::Signals;
+use crate::answer_cache::{Packed, Parts};
+use crate::resolver::Resolver;
 use crate::view::View;
 
 /// How a query arrived.
@@ -57,7 +54,7 @@ impl<'a> Session<'a> {
         Self {
             resolver,
             view: resolver.view.load(),
-            now: Now::read(),
+            now: resolver.clock.now(),
             kernel_now: monotonic_now(),
             stage,
             counts: Counters::default(),
@@ -90,7 +87,7 @@ impl<'a> Session<'a> {
             && let Some(packed) = hit.packed()
         {
             if packed.claim_refresh(self.now) {
-                resolver.refresh(key);
+                resolver.prefetch(key);
             }
             if let Some(hot) = hot {
                 self.offer(hot, &request, packed);
@@ -105,7 +102,7 @@ impl<'a> Session<'a> {
         if request.question.flags & dns::RD == 0 {
             let rejection = request.reject(
                 ResponseCode::Refused,
-                Code::NotAuthoritative,
+                InfoCode::NotAuthoritative,
                 "not cached, and RD is clear",
             );
             return self.reject(query, &rejection, out);
@@ -125,7 +122,7 @@ impl<'a> Session<'a> {
             question: request.question,
             dnssec_ok: request.edns.map(|edns| edns.dnssec_ok),
             records,
-            opt: write::opt(request, 0, 0),
+            opt: write::opt(request.dnssec_ok(), 0, 0),
             ttl_offsets,
             counts: packed.counts,
             rcode: packed.rcode,
@@ -139,10 +136,11 @@ impl<'a> Session<'a> {
 
     /// Builds an answer from cached records and proofs, if that needs no server.
     fn assemble(&self, key: &Key) -> Option<Arc<Packed>> {
-        let mut task = Task::new(&self.view, &self.resolver.upstream);
-        let steps = task.answer_from_cache(&key.question()?, self.now)?;
-        let packed = Arc::new(pack::pack(key, &Ok(steps), self.view.generation, self.now));
-        self.resolver.answers.insert(&packed, self.now);
+        let answer = self.view.recursor.cached(&key.request()?, self.now)?;
+        let packed = Arc::new(pack::answer(key, &answer, self.view.generation, self.now));
+        if !answer.is_unchecked() {
+            self.resolver.answers.insert(&packed, self.now);
+        }
         Some(packed)
     }
 
@@ -189,74 +187,5 @@ impl<'a> Session<'a> {
 impl Drop for Session<'_> {
     fn drop(&mut self) {
         self.resolver.counters.add(self.stage, &self.counts);
-    }
-}
-
-impl Resolver {
-    /// Answers a query that [`Session::answer`] called a miss.
-    pub(crate) async fn answer_slowly(
-        self: &Arc<Self>,
-        query: &[u8],
-        channel: Channel,
-        stage: Stage,
-    ) -> Option<Vec<u8>> {
-        let request = Request::parse(query, true).ok()?;
-        let key = request.key();
-        // If the anchors change meanwhile, the answer may rest on one that has gone.
-        for _ in 0..8 {
-            let packed =
-                self.resolutions.run(key.bytes().into(), || self.resolve(&key, Some(query))).await;
-            let mut session = Session::new(self, stage);
-            if session.view.generation == packed.generation {
-                let mut out = vec![0; write::room_for(&request, &packed)];
-                session.count(Reason::Resolved);
-                let len = session.reply(&request, &packed, channel, &mut out);
-                out.truncate(len);
-                return Some(out);
-            }
-        }
-        None
-    }
-
-    /// Fetches a popular answer again before it expires.
-    fn refresh(self: &Arc<Self>, key: Key) {
-        let Ok(seat) = Arc::clone(&self.waiting).try_acquire_owned() else { return };
-        let resolver = Arc::clone(self);
-        self.runtime.spawn(async move {
-            resolver.resolve(&key, None).await;
-            drop(seat);
-        });
-    }
-
-    /// With no client's `query`, this is a refresh.
-    async fn resolve(&self, key: &Key, query: Option<&[u8]>) -> Arc<Packed> {
-        let refreshing = query.is_none();
-        let view = self.view.load_full();
-        let attempt = async |mode| {
-            let question =
-                key.question().ok_or_else(|| Failure::new(Code::Other, "a malformed name"))?;
-            let mut task = Task::new(&view, &self.upstream);
-            task.refreshing = refreshing;
-            task.signals = query.map(Signals::from_client).unwrap_or_default();
-            let late = || {
-                Failure::new(Code::NoReachableAuthority, format!("no answer to {question} in time"))
-            };
-            let answer = tokio::time::timeout(DEADLINE, task.answer(&question, mode)).await;
-            answer
-                .unwrap_or_else(|_| Err(late()))
-                .inspect_err(|failure| tracing::debug!("{question}: {failure}"))
-        };
-        let mut result = attempt(Mode::Checked).await;
-        // RFC 4035 §3.2.2: with CD the client gets even data that fails here.
-        if key.checking_disabled() && result.is_err() {
-            result = attempt(Mode::Unchecked).await;
-        }
-        let now = Now::read();
-        let packed = Arc::new(pack::pack(key, &result, view.generation, now));
-        // A failed refresh leaves the old answer to run out its time.
-        if result.is_ok() || !refreshing {
-            self.answers.insert(&packed, now);
-        }
-        packed
     }
 }

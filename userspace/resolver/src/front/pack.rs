@@ -5,50 +5,38 @@ use std::sync::Arc;
 use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::RecordType;
 use hickory_proto::serialize::binary::{BinEncodable, BinEncoder};
+use rootsentry_dnssec::{ExtendedError, InfoCode, Now, Rrset, Step, rdata};
+use rootsentry_recursor::{Answer, FAILURE_TTL};
 use rootsentry_sentinel::dns::{CLASS_IN, HEADER_LEN};
 
 use super::request::Key;
 use super::write::error_option;
-use crate::cache::FAILURE_TTL;
-use crate::cache::answers::{Packed, Parts};
-use crate::clock::Now;
-use crate::failure::{Code, Failure, Result};
-use crate::lookup::Steps;
-use crate::rdata;
-use crate::rrset::Rrset;
-use crate::step::{Outcome, Security};
+use crate::answer_cache::{Packed, Parts};
 
 /// Leaves room for an OPT record with an extended error.
 const MAX_MESSAGE_LEN: u16 = 65_000;
 
-pub(super) fn pack(key: &Key, result: &Result<Steps>, generation: u32, now: Now) -> Packed {
-    let failed = |failure: &Failure| {
-        let error_option = &error_option(failure.code, &failure.text);
-        let parts = Parts { key: key.bytes(), records: &[], ttl_offsets: &[], error_option };
-        Packed::new(
-            &parts,
-            ResponseCode::ServFail.low(),
-            false,
-            [0; 2],
-            now.lasting(FAILURE_TTL),
-            generation,
-        )
-    };
-    match result {
-        Ok(steps) => pack_steps(key, steps, generation).unwrap_or_else(|| {
-            failed(&Failure::new(Code::Other, "the answer does not fit a message"))
-        }),
-        Err(failure) => failed(failure),
-    }
+pub(super) fn answer(key: &Key, answer: &Answer, generation: u32, now: Now) -> Packed {
+    encode(key, answer, generation).unwrap_or_else(|| {
+        let error = ExtendedError::new(InfoCode::Other, "the answer does not fit a message");
+        failure(key, &error, generation, now)
+    })
 }
 
-fn pack_steps(key: &Key, steps: &Steps, generation: u32) -> Option<Packed> {
+pub(super) fn failure(key: &Key, error: &ExtendedError, generation: u32, now: Now) -> Packed {
+    let error_option = &error_option(error.code, &error.text);
+    let parts = Parts { key: key.bytes(), records: &[], ttl_offsets: &[], error_option };
+    let lifetime = now.lasting(FAILURE_TTL);
+    Packed::new(&parts, ResponseCode::ServFail.low(), false, [0; 2], lifetime, generation)
+}
+
+fn encode(key: &Key, answer: &Answer, generation: u32) -> Option<Packed> {
     let mut message = Vec::with_capacity(512);
     let mut encoder = BinEncoder::new(&mut message);
     encoder.set_max_size(MAX_MESSAGE_LEN);
     // Names are compressed against a question that is in the same place in every reply.
     encoder.emit_vec(&[0; HEADER_LEN]).ok()?;
-    key.question()?.name.emit(&mut encoder).ok()?;
+    key.request()?.question.name.emit(&mut encoder).ok()?;
     encoder.emit_u32(0).ok()?;
     let mut records = Records {
         start: encoder.offset(),
@@ -57,33 +45,30 @@ fn pack_steps(key: &Key, steps: &Steps, generation: u32) -> Option<Packed> {
         signed: key.dnssec_ok(),
     };
 
-    let answer = records.section(steps.iter().flat_map(|step| &step.answer))?;
-    let authority = steps.iter().flat_map(|step| &step.authority);
-    let authority =
-        records.section(authority.filter(|rrset| key.dnssec_ok() || !rrset.is_denial()))?;
+    let authority = answer.steps().flat_map(Step::authority);
+    let counts = [
+        records.section(answer.steps().flat_map(Step::answer))?,
+        records.section(authority.filter(|rrset| key.dnssec_ok() || !rrset.is_nsec()))?,
+    ];
     let Records { start, ttl_offsets, .. } = records;
 
-    let reason = steps.iter().find_map(|step| match &step.security {
-        Security::Insecure(reason) => reason.as_ref(),
-        Security::Secure => None,
-    });
+    let reason = answer.extended_error();
     let error_option =
         reason.map(|reason| error_option(reason.code, &reason.text)).unwrap_or_default();
-    // RFC 6604 §3: the rcode is that of the last name in the chain.
-    let rcode = match steps.last()?.outcome {
-        Outcome::NxDomain => ResponseCode::NXDomain,
-        Outcome::TooLong => ResponseCode::YXDomain,
-        _ => ResponseCode::NoError,
-    };
-    let secure = steps.iter().all(|step| step.security.is_secure());
-    let lifetime = steps.iter().map(|step| step.lifetime).reduce(|a, b| a.min(b))?;
     let parts = Parts {
         key: key.bytes(),
         records: &message[start..],
         ttl_offsets: &ttl_offsets,
         error_option: &error_option,
     };
-    Some(Packed::new(&parts, rcode.low(), secure, [answer, authority], lifetime, generation))
+    Some(Packed::new(
+        &parts,
+        answer.rcode().low(),
+        answer.is_secure(),
+        counts,
+        answer.lifetime(),
+        generation,
+    ))
 }
 
 struct Records<'a> {
@@ -96,12 +81,16 @@ struct Records<'a> {
 impl Records<'_> {
     /// Writes each RRset once, and returns the number of records.
     fn section<'r>(&mut self, rrsets: impl Iterator<Item = &'r Arc<Rrset>>) -> Option<u16> {
-        let (mut written, mut count): (Vec<&Rrset>, u16) = (Vec::new(), 0);
+        let mut written: Vec<&Rrset> = Vec::new();
+        let mut count: u16 = 0;
         for rrset in rrsets {
-            if written
-                .iter()
-                .any(|done| done.record_type == rrset.record_type && done.name == rrset.name)
-            {
+            // A zone cut has two NSEC RRsets, the parent's and the child's.
+            let is_same = |done: &&Rrset| {
+                done.record_type == rrset.record_type
+                    && done.name == rrset.name
+                    && (!rrset.is_nsec() || done.data == rrset.data)
+            };
+            if written.iter().any(is_same) {
                 continue;
             }
             written.push(rrset);

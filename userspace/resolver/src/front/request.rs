@@ -1,15 +1,13 @@
 //! Reads a client's query without allocating, and says why if it cannot be served.
 
 use hickory_proto::op::ResponseCode;
+use rootsentry_dnssec::{InfoCode, Question, names};
 use rootsentry_sentinel::dns::{
-    CD, CLASS_IN, DO, HEADER_LEN, MAX_NAME_LEN, OPCODE, OPT_LEN, QR, reply_flags,
+    CD, CLASS_IN, DO, HEADER_LEN, MAX_NAME_LEN, OPCODE, OPT_LEN, QR, TYPE_OPT, reply_flags,
 };
-use rootsentry_sentinel::message::{Question as WireQuestion, be16, find_opt, options};
+use rootsentry_sentinel::message::{self, RecordSpan, be16, find_opt, options};
 
-use crate::cache::answers::Packed;
-use crate::failure::Code;
-use crate::names;
-use crate::step::Question;
+use crate::answer_cache::Packed;
 
 const DNSSEC_OK: u8 = 1;
 const CHECKING_DISABLED: u8 = 2;
@@ -34,6 +32,23 @@ impl<'a> Edns<'a> {
         })
     }
 
+    /// The first OPT record of a query that is malformed elsewhere.
+    fn salvage(query: &'a [u8]) -> Option<Self> {
+        let count = |at| be16(query, at).map(usize::from);
+        let mut at = HEADER_LEN;
+        for _ in 0..count(4)? {
+            at = message::name_end(query, at)? + 4;
+        }
+        for _ in 0..count(6)? + count(8)? + count(10)? {
+            let record = RecordSpan::at(query, at)?;
+            if record.record_type == TYPE_OPT {
+                return Self::parse(query.get(record.fixed - 1..record.end.min(query.len()))?);
+            }
+            at = record.end;
+        }
+        None
+    }
+
     #[inline]
     fn options_are_whole(&self) -> bool {
         options(self.options).map(|(_, data)| 4 + data.len()).sum::<usize>() == self.options.len()
@@ -44,16 +59,17 @@ impl<'a> Edns<'a> {
 pub(super) struct Request<'a> {
     /// The header and question, as they came.
     pub(super) head: &'a [u8],
-    pub(super) question: WireQuestion<'a>,
+    pub(super) question: message::Question<'a>,
     pub(super) edns: Option<Edns<'a>>,
 }
 
 pub(super) struct Rejection<'a> {
     /// `None` if the message gets no reply at all.
     pub(super) rcode: Option<ResponseCode>,
-    /// As much of the query as could be read.
-    pub(super) request: Option<Request<'a>>,
-    pub(super) code: Code,
+    /// The header and question, if the query has just one that can be read.
+    pub(super) head: Option<&'a [u8]>,
+    pub(super) edns: Option<Edns<'a>>,
+    pub(super) code: InfoCode,
     pub(super) text: &'static str,
 }
 
@@ -61,35 +77,44 @@ impl<'a> Request<'a> {
     #[inline]
     pub(super) fn parse(query: &'a [u8], is_allowed: bool) -> Result<Self, Rejection<'a>> {
         use ResponseCode::{BADVERS, FormErr, NotImp, Refused};
-        let unread = |rcode| Rejection { rcode, request: None, code: Code::Other, text: "" };
         // Answering a response could start an endless exchange.
-        let flags = be16(query, 2)
-            .filter(|flags| flags & QR == 0 && query.len() >= HEADER_LEN)
-            .ok_or(unread(None))?;
-        let malformed = match (is_allowed, flags & OPCODE) {
-            (false, _) => Refused,
-            (_, 0) => FormErr,
-            _ => NotImp,
+        let flags =
+            be16(query, 2).filter(|flags| flags & QR == 0 && query.len() >= HEADER_LEN).ok_or(
+                Rejection { rcode: None, head: None, edns: None, code: InfoCode::Other, text: "" },
+            )?;
+        // RFC 6891 §6.1.1: the reply to a query with an OPT record has one too, even an error.
+        let malformed = |head| {
+            let edns = Edns::salvage(query);
+            let (rcode, code, text) = match edns {
+                _ if !is_allowed => (Refused, InfoCode::Prohibited, ""),
+                Some(edns) if edns.version != 0 => {
+                    (BADVERS, InfoCode::NotSupported, "EDNS version")
+                }
+                _ if flags & OPCODE != 0 => (NotImp, InfoCode::NotSupported, "opcode"),
+                _ => (FormErr, InfoCode::Other, ""),
+            };
+            Rejection { rcode: Some(rcode), head, edns, code, text }
         };
-        let question = WireQuestion::parse(query).ok_or(unread(Some(malformed)))?;
-        let mut request = Self { head: &query[..question.end()], question, edns: None };
-        let opt = find_opt(query, question.end())
-            .map_err(|_| request.reject(malformed, Code::Other, ""))?;
-        request.edns = opt.and_then(|opt| Edns::parse(&query[opt]));
+        let question = message::Question::parse(query).ok_or_else(|| malformed(None))?;
+        let head = &query[..question.end()];
+        let opt = find_opt(query, question.end()).map_err(|_| malformed(Some(head)))?;
+        let request = Self { head, question, edns: opt.and_then(|opt| Edns::parse(&query[opt])) };
 
         let (rcode, code, text) = match (request.edns, question.qtype) {
-            _ if !is_allowed => (Refused, Code::Prohibited, ""),
-            (Some(edns), _) if edns.version != 0 => (BADVERS, Code::NotSupported, "EDNS version"),
-            _ if flags & OPCODE != 0 => (NotImp, Code::NotSupported, "opcode"),
-            (Some(edns), _) if !edns.options_are_whole() => {
-                (FormErr, Code::Other, "a cut EDNS option")
+            _ if !is_allowed => (Refused, InfoCode::Prohibited, ""),
+            (Some(edns), _) if edns.version != 0 => {
+                (BADVERS, InfoCode::NotSupported, "EDNS version")
             }
-            _ if question.class != CLASS_IN => (Refused, Code::NotSupported, "class"),
+            _ if flags & OPCODE != 0 => (NotImp, InfoCode::NotSupported, "opcode"),
+            (Some(edns), _) if !edns.options_are_whole() => {
+                (FormErr, InfoCode::Other, "a cut EDNS option")
+            }
+            _ if question.class != CLASS_IN => (Refused, InfoCode::NotSupported, "class"),
             // Type zero, OPT, TKEY and TSIG are not data.
-            (_, 0 | 41 | 249 | 250) => (FormErr, Code::NotSupported, "type"),
+            (_, 0 | 41 | 249 | 250) => (FormErr, InfoCode::NotSupported, "type"),
             // IXFR and AXFR.
-            (_, 251 | 252) => (Refused, Code::NotAuthoritative, "zone transfer"),
-            (_, 128..=254) => (NotImp, Code::NotSupported, "type"),
+            (_, 251 | 252) => (Refused, InfoCode::NotAuthoritative, "zone transfer"),
+            (_, 128..=254) => (NotImp, InfoCode::NotSupported, "type"),
             _ => return Ok(request),
         };
         Err(request.reject(rcode, code, text))
@@ -98,10 +123,10 @@ impl<'a> Request<'a> {
     pub(super) fn reject(
         self,
         rcode: ResponseCode,
-        code: Code,
+        code: InfoCode,
         text: &'static str,
     ) -> Rejection<'a> {
-        Rejection { rcode: Some(rcode), request: Some(self), code, text }
+        Rejection { rcode: Some(rcode), head: Some(self.head), edns: self.edns, code, text }
     }
 
     #[inline]
@@ -116,7 +141,7 @@ impl<'a> Request<'a> {
 
     #[inline]
     pub(super) fn key(&self) -> Key {
-        let WireQuestion { name, qtype, flags, .. } = self.question;
+        let message::Question { name, qtype, flags, .. } = self.question;
         let mut key = Key { buffer: [0; _], len: name.len() + 3 };
         // No label is long enough for its length to be taken for a letter.
         for (lower, byte) in key.buffer.iter_mut().zip(name) {
@@ -143,16 +168,19 @@ impl Key {
         &self.buffer[..self.len]
     }
 
-    pub(super) fn question(&self) -> Option<Question> {
+    pub(super) fn request(&self) -> Option<rootsentry_recursor::Request> {
         let (name, rest) = names::read(self.bytes())?;
-        Some(Question { name, qtype: be16(rest, 0)?.into() })
+        let mut request =
+            rootsentry_recursor::Request::new(Question { name, qtype: be16(rest, 0)?.into() });
+        request.checking_disabled = self.checking_disabled();
+        Some(request)
     }
 
     pub(super) fn dnssec_ok(&self) -> bool {
         self.buffer[self.len - 1] & DNSSEC_OK != 0
     }
 
-    pub(super) fn checking_disabled(&self) -> bool {
+    fn checking_disabled(&self) -> bool {
         self.buffer[self.len - 1] & CHECKING_DISABLED != 0
     }
 }

@@ -1,14 +1,14 @@
 //! Writes replies into a caller's buffer.
 
+use rootsentry_dnssec::InfoCode;
 use rootsentry_sentinel::dns::{
     CD, DO, EDNS_SIZE, HEADER_LEN, OPCODE, OPT_LEN, QR, RA, RD, TC, TYPE_OPT,
 };
 use rootsentry_sentinel::message::be16;
 
 use super::Channel;
-use super::request::{Rejection, Request};
-use crate::cache::answers::Packed;
-use crate::failure::Code;
+use super::request::{Edns, Rejection, Request};
+use crate::answer_cache::Packed;
 
 const OPTION_EXTENDED_ERROR: u16 = 15;
 const MAX_ERROR_TEXT: usize = 160;
@@ -16,16 +16,16 @@ const MAX_ERROR_TEXT: usize = 160;
 const MIN_UDP_SIZE: u16 = 512;
 
 /// An Extended DNS Error as an EDNS option (RFC 8914 §2).
-pub(super) fn error_option(code: Code, text: &str) -> Vec<u8> {
+pub(super) fn error_option(code: InfoCode, text: &str) -> Vec<u8> {
     let text = &text.as_bytes()[..text.floor_char_boundary(MAX_ERROR_TEXT)];
     let header = [OPTION_EXTENDED_ERROR, 2 + text.len() as u16, code as u16].map(u16::to_be_bytes);
     [header.as_flattened(), text].concat()
 }
 
-/// The OPT record of the reply to `request`, up to its options.
+/// The OPT record of a reply, up to its options.
 #[inline]
-pub(super) fn opt(request: &Request<'_>, rcode_high: u8, options_len: usize) -> [u8; OPT_LEN] {
-    let flags = if request.dnssec_ok() { DO } else { 0 };
+pub(super) fn opt(dnssec_ok: bool, rcode_high: u8, options_len: usize) -> [u8; OPT_LEN] {
+    let flags = if dnssec_ok { DO } else { 0 };
     let words = [TYPE_OPT, EDNS_SIZE, u16::from(rcode_high) << 8, flags, options_len as u16];
     let mut record = [0; OPT_LEN];
     record[1..].copy_from_slice(words.map(u16::to_be_bytes).as_flattened());
@@ -63,9 +63,9 @@ impl<'a> Writer<'a> {
     }
 
     #[inline]
-    fn finish(mut self, request: &Request<'_>, rcode_high: u8, options: &[u8]) -> usize {
-        if request.edns.is_some() {
-            self.put(&opt(request, rcode_high, options.len()));
+    fn finish(mut self, edns: Option<Edns<'_>>, rcode_high: u8, options: &[u8]) -> usize {
+        if let Some(edns) = edns {
+            self.put(&opt(edns.dnssec_ok, rcode_high, options.len()));
             self.put(options);
         }
         self.len
@@ -75,7 +75,7 @@ impl<'a> Writer<'a> {
     #[inline]
     pub(super) fn bare(mut self, request: &Request<'_>, flags: u16) -> usize {
         self.head(request, flags, [0; 2]);
-        self.finish(request, 0, &[])
+        self.finish(request.edns, 0, &[])
     }
 
     #[inline]
@@ -104,18 +104,17 @@ impl<'a> Writer<'a> {
         }
         // RFC 8914 §3: the explanation is the first thing to go.
         let fits = len + parts.error_option.len() <= limit;
-        self.finish(request, 0, if fits { parts.error_option } else { &[] })
+        self.finish(request.edns, 0, if fits { parts.error_option } else { &[] })
     }
 
     pub(super) fn rejection(mut self, query: &[u8], rejection: &Rejection<'_>) -> Option<usize> {
         let rcode = rejection.rcode?;
-        let available = if rejection.code == Code::Prohibited { 0 } else { RA };
+        let available = if rejection.code == InfoCode::Prohibited { 0 } else { RA };
         let flags = be16(query, 2)? & (OPCODE | RD | CD) | QR | available | u16::from(rcode.low());
-        let Some(request) = &rejection.request else {
-            self.put([be16(query, 0)?, flags, 0, 0, 0, 0].map(u16::to_be_bytes).as_flattened());
-            return Some(self.len);
-        };
-        self.head(request, flags, [0; 2]);
-        Some(self.finish(request, rcode.high(), &error_option(rejection.code, rejection.text)))
+        let Rejection { head, edns, code, text, .. } = *rejection;
+        let header = [be16(query, 0)?, flags, head.is_some().into(), 0, 0, edns.is_some().into()];
+        self.put(header.map(u16::to_be_bytes).as_flattened());
+        self.put(head.map_or(&[], |head| &head[HEADER_LEN..]));
+        Some(self.finish(edns, rcode.high(), &error_option(code, text)))
     }
 }

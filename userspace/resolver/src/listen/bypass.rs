@@ -10,8 +10,8 @@ use rootsentry_sentinel::Stage;
 use tokio::net::UdpSocket;
 
 use super::Listeners;
-use crate::Resolver;
 use crate::front::{Channel, Disposition, Session};
+use crate::resolver::Resolver;
 
 pub struct Bypass {
     resolver: Arc<Resolver>,

@@ -15,7 +15,7 @@ use tokio::net::{TcpListener, UdpSocket};
 use tokio::task::JoinSet;
 
 pub use self::bypass::Bypass;
-use crate::Resolver;
+use crate::resolver::Resolver;
 
 /// How long a retired socket is still read.
 const LAST_CALL: Duration = Duration::from_secs(1);

@@ -13,8 +13,8 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use crate::Resolver;
 use crate::front::{Channel, Disposition, Session};
+use crate::resolver::Resolver;
 
 const MAX_CONNECTIONS: usize = 2048;
 const MAX_CONNECTIONS_A_CLIENT: usize = 256;

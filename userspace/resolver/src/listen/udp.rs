@@ -9,8 +9,8 @@ use rootsentry_sentinel::{Reason, Stage};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
-use crate::Resolver;
 use crate::front::{Channel, Disposition, Session};
+use crate::resolver::Resolver;
 
 pub(super) async fn serve(
     resolver: Arc<Resolver>,

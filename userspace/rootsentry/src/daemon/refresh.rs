@@ -119,7 +119,7 @@ impl Daemon {
         zones.retain(|zone| is_wanted(self.state().refreshes.zones.get(zone)));
         let refresh_one = |zone: Name| async move {
             let anchors = self.state().trust.saved.tracker.anchors();
-            let (sightings, problem) = self.fetcher.sight_keys(&zone, &anchors).await;
+            let (sightings, problem) = self.fetcher.observe_dnskeys(&zone, &anchors).await;
             self.change(|state| state.take_sightings(&zone, sightings, problem))
         };
         let outcomes: Vec<_> =

@@ -1,0 +1,46 @@
+//! Data that nothing vouches for. It says where to ask, or answers the very question that fetched
+//! it, and the validator never relies on it.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use hickory_proto::rr::Name;
+use rootsentry_dnssec::{Question, Step};
+
+use super::map::ExpiringMap;
+use crate::delegation::Delegation;
+
+/// An unchecked answer may be Bogus, so it is soon fetched again (RFC 4035 §4.7).
+pub(crate) const MAX_UNCHECKED_TTL: u32 = 30;
+
+pub(crate) struct UncheckedStore {
+    pub(crate) delegations: ExpiringMap<Name, Arc<Delegation>>,
+    pub(crate) server_addresses: ExpiringMap<Question, Vec<IpAddr>>,
+    /// Names that QNAME minimisation found not to be zone cuts.
+    pub(crate) non_cuts: ExpiringMap<Name, ()>,
+    /// For RRSIG queries, and for clients that set CD.
+    pub(crate) steps: ExpiringMap<Question, Arc<Step>>,
+}
+
+impl UncheckedStore {
+    pub(super) fn new(percent: usize) -> Self {
+        Self {
+            delegations: ExpiringMap::new(15 * percent),
+            server_addresses: ExpiringMap::new(3 * percent),
+            non_cuts: ExpiringMap::new(2 * percent),
+            steps: ExpiringMap::new(percent),
+        }
+    }
+
+    pub(super) fn flush(&self, top: &Name) {
+        self.delegations.discard(|zone| top.zone_of(zone));
+        self.server_addresses.discard(|question| top.zone_of(&question.name));
+        self.non_cuts.discard(|name| top.zone_of(name));
+        self.steps.discard(|question| top.zone_of(&question.name));
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        let routes = self.delegations.bytes() + self.server_addresses.bytes();
+        routes + self.non_cuts.bytes() + self.steps.bytes()
+    }
+}

@@ -1,0 +1,182 @@
+//! Walks down the delegations until a server answers (RFC 1034 §5.3.3), telling each server no
+//! more of the name than it needs (RFC 9156). Nothing is validated here.
+
+mod addresses;
+mod ask;
+mod priming;
+mod scrub;
+mod selection;
+mod signalling;
+
+use std::sync::Arc;
+
+use hickory_proto::rr::{Name, RecordType};
+use rootsentry_dnssec::{Now, Question, Step, names};
+use rootsentry_sentinel::signal::Signal;
+
+use self::ask::Effort;
+use self::scrub::Response;
+pub use self::scrub::read_any_reply;
+use self::selection::Candidates;
+use self::signalling::Signals;
+pub(crate) use self::signalling::is_signal;
+use crate::budget::QueryBudget;
+use crate::context::Context;
+use crate::delegation::Delegation;
+use crate::failure::Result;
+
+/// After this many minimised queries a long name is sent whole (RFC 9156 §2.3).
+const MAX_MINIMISED: usize = 6;
+
+/// The asking that is done for one client query.
+pub(crate) struct Iteration<'a> {
+    context: &'a Context,
+    budget: QueryBudget,
+    signals: Signals,
+    /// Whether to set CD on queries to resolvers. With validation on, the verdicts are to be ours
+    /// alone (RFC 6840 §5.9, RFC 8509 §3.1).
+    pub(crate) checking_disabled: bool,
+    /// The referrals that it has got. Even with a TTL of zero they serve until it ends
+    /// (RFC 1035 §3.2.1).
+    referrals: Vec<Arc<Delegation>>,
+    /// The address lookups that wait on the present walk.
+    pending: Vec<Question>,
+}
+
+/// The search for one answer. It can go on after an answer, to get another server's.
+pub(crate) struct Walk {
+    question: Question,
+    candidates: Candidates,
+    /// How many labels of the name are known to lie within the present zone.
+    known_depth: usize,
+    minimised_left: usize,
+}
+
+impl Walk {
+    /// The zone whose servers are being asked.
+    pub(crate) fn zone(&self) -> &Name {
+        &self.candidates.delegation.zone
+    }
+}
+
+impl<'a> Iteration<'a> {
+    pub(crate) fn new(context: &'a Context, client_signals: Vec<Signal>) -> Self {
+        Self {
+            context,
+            budget: QueryBudget::default(),
+            signals: Signals::new(client_signals),
+            checking_disabled: context.settings.validate,
+            referrals: Vec::new(),
+            pending: Vec::new(),
+        }
+    }
+
+    /// The referral to `zone` that this iteration has itself been given.
+    pub(crate) fn fresh_delegation(&self, zone: &Name) -> Option<Arc<Delegation>> {
+        self.referrals.iter().rfind(|delegation| delegation.zone == *zone).cloned()
+    }
+
+    pub(crate) fn delegation(&self, zone: &Name, now: Now) -> Option<Arc<Delegation>> {
+        let cached = || self.context.caches.unchecked.delegations.get(zone, now);
+        self.fresh_delegation(zone).or_else(cached)
+    }
+
+    pub(crate) fn closest_known_delegation(&self, name: &Name) -> Option<Arc<Delegation>> {
+        let now = self.context.now();
+        names::ancestors(name).find_map(|zone| self.delegation(&zone, now))
+    }
+
+    async fn closest_delegation(&mut self, name: &Name) -> Result<Arc<Delegation>> {
+        let settings = &self.context.settings;
+        if settings.is_forwarding() {
+            return Ok(Delegation::root(&settings.forwarders, self.context.now().lasting(0)).into());
+        }
+        if let Some(known) = self.closest_known_delegation(name) {
+            return Ok(known);
+        }
+        let root = self.prime().await?;
+        Ok(self.remember(root))
+    }
+
+    fn remember(&mut self, delegation: Delegation) -> Arc<Delegation> {
+        let delegation = Arc::new(delegation);
+        let cache = &self.context.caches.unchecked.delegations;
+        cache.insert(delegation.zone.clone(), Arc::clone(&delegation), delegation.lifetime);
+        self.referrals.push(Arc::clone(&delegation));
+        delegation
+    }
+
+    pub(crate) async fn start_walk(&mut self, question: &Question) -> Result<Walk> {
+        let settings = &self.context.settings;
+        let minimises = settings.minimise_qname && !settings.is_forwarding();
+        let delegation = self.closest_delegation(&question.holder()).await?;
+        Ok(Walk {
+            question: question.clone(),
+            known_depth: names::depth(&delegation.zone),
+            candidates: Candidates::new(delegation),
+            minimised_left: if minimises { MAX_MINIMISED } else { 0 },
+        })
+    }
+
+    /// The first step of an answer, and any that came with it, from whichever server is first.
+    pub(crate) async fn first_answer(&mut self, question: &Question) -> Result<Vec<Step>> {
+        let mut walk = self.start_walk(question).await?;
+        self.next_answer(&mut walk).await
+    }
+
+    /// Asks until a server that has not answered before gives an answer. It has at least one step.
+    pub(crate) async fn next_answer(&mut self, walk: &mut Walk) -> Result<Vec<Step>> {
+        loop {
+            let minimised = self.minimised_question(walk);
+            let response = match &minimised {
+                Some(question) => {
+                    self.ask_zone(&mut walk.candidates, question, Effort::Probe).await
+                }
+                None => self.ask_zone(&mut walk.candidates, &walk.question, Effort::Full).await,
+            };
+            match (response, minimised) {
+                (Ok(Response::Referral(child)), _) => self.descend(walk, *child),
+                (Ok(Response::Answer(steps)), None) => return Ok(steps),
+                (Ok(Response::Answer(steps)), Some(asked)) if !steps[0].is_nxdomain() => {
+                    walk.known_depth = names::depth(&asked.name);
+                    walk.minimised_left -= 1;
+                    walk.candidates.restart();
+                    self.context.caches.unchecked.non_cuts.insert(
+                        asked.name,
+                        (),
+                        steps[0].lifetime(),
+                    );
+                }
+                (Err(failure), None) => return Err(failure),
+                (Err(failure), _) if failure.is_ours() => return Err(failure),
+                // Some servers deny, refuse or ignore a name that has only children.
+                (_, Some(_)) => {
+                    walk.minimised_left = 0;
+                    walk.candidates.restart();
+                }
+            }
+        }
+    }
+
+    fn descend(&mut self, walk: &mut Walk, mut child: Delegation) {
+        // No delegation outlives the one above it, or a zone that has been withdrawn could live
+        // on through its children (CVE-2022-30698). The root cannot be withdrawn.
+        let parent = &walk.candidates.delegation;
+        if !parent.zone.is_root() {
+            child.lifetime = child.lifetime.min(parent.lifetime);
+        }
+        walk.known_depth = names::depth(&child.zone);
+        walk.candidates = Candidates::new(self.remember(child));
+    }
+
+    /// The shortest name below the present zone that could be a cut, unless that is the whole name.
+    fn minimised_question(&self, walk: &Walk) -> Option<Question> {
+        (walk.minimised_left > 0).then_some(())?;
+        let name = &walk.question.name;
+        let non_cuts = &self.context.caches.unchecked.non_cuts;
+        let mut shorter =
+            (walk.known_depth + 1..names::depth(name)).map(|labels| name.trim_to(labels));
+        let name = shorter.find(|name| non_cuts.get(name, self.context.now()).is_none())?;
+        Some(Question { name, qtype: RecordType::A })
+    }
+}

@@ -1,0 +1,193 @@
+//! Works out what a reply means. Only records within the bailiwick of the zone that was asked, and
+//! that bear on the question, get through.
+
+use std::sync::Arc;
+
+use hickory_proto::op::{Header, ResponseCode};
+use hickory_proto::rr::{Name, RecordType};
+use hickory_proto::serialize::binary::{BinDecodable, BinDecoder};
+use rootsentry_dnssec::{Denial, Now, Question, Rrset, Step};
+
+use crate::budget::MAX_ALIASES;
+use crate::delegation::{Delegation, Glue, Referral, on_dns_port};
+use crate::upstream::Reply;
+
+/// The longest proof takes three, but one reply may hold those of several aliases.
+const MAX_NSECS: usize = 8;
+const MAX_SERVERS: usize = 32;
+
+/// What a server was taken for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Asked {
+    Authority,
+    /// A server of the zone that has turned out to answer only with RD.
+    Resolver,
+    Forwarder,
+}
+
+pub(super) enum Response {
+    /// The first step of the answer, and any that follow it within the zone.
+    Answer(Vec<Step>),
+    Referral(Box<Delegation>),
+}
+
+pub(super) enum Meaning {
+    Useful(Response),
+    /// A denial with no SOA and no proof. Broken servers send these for names that exist, so it
+    /// counts only if no other server knows better.
+    Doubtful(Box<Step>),
+    /// The server does not serve the zone.
+    Lame,
+    /// The server is a resolver, and spoke from its cache.
+    Recursive,
+    Error,
+}
+
+pub(super) struct Scrubber<'a> {
+    reply: &'a Reply,
+    zone: &'a Name,
+    now: Now,
+}
+
+impl<'a> Scrubber<'a> {
+    pub(super) fn new(reply: &'a Reply, zone: &'a Name, now: Now) -> Self {
+        Self { reply, zone, now }
+    }
+
+    fn within(&self, section: &'a [Arc<Rrset>]) -> impl Iterator<Item = &'a Arc<Rrset>> + Clone {
+        section.iter().filter(|rrset| self.zone.zone_of(&rrset.name))
+    }
+
+    /// The authority section's deepest RRset of this type at or above `name`.
+    fn enclosing(&self, record_type: RecordType, name: &Name) -> Option<&'a Arc<Rrset>> {
+        let of_type =
+            self.within(&self.reply.authority).filter(|rrset| rrset.record_type == record_type);
+        of_type.filter(|rrset| rrset.name.zone_of(name)).max_by_key(|rrset| rrset.name.len())
+    }
+
+    fn nsecs(&self) -> impl Iterator<Item = Arc<Rrset>> {
+        self.within(&self.reply.authority).filter(|rrset| rrset.is_nsec()).take(MAX_NSECS).cloned()
+    }
+
+    pub(super) fn meaning(&self, question: &Question, asked: Asked) -> Meaning {
+        let Reply { rcode, authoritative, recursion_available, .. } = *self.reply;
+        match rcode {
+            ResponseCode::NoError | ResponseCode::NXDomain | ResponseCode::YXDomain => {}
+            ResponseCode::Refused | ResponseCode::NotAuth => return Meaning::Lame,
+            _ => return Meaning::Error,
+        }
+        let steps = self.positive_steps(question);
+        let soa = self.enclosing(RecordType::SOA, &question.name);
+        let cut = self.enclosing(RecordType::NS, &question.name).filter(|ns| ns.name != *self.zone);
+        if let Some(ns) =
+            cut.filter(|_| steps.is_empty() && soa.is_none() && rcode == ResponseCode::NoError)
+        {
+            // A server that predates DNSSEC refers us to the child for the parent's own DS.
+            if question.qtype == RecordType::DS && ns.name == question.name {
+                return Meaning::Useful(Response::Answer(vec![self.ds_at(ns)]));
+            }
+            if asked != Asked::Forwarder {
+                return Meaning::Useful(Response::Referral(self.delegation(ns).into()));
+            }
+        }
+        if recursion_available && !authoritative && asked == Asked::Authority {
+            return Meaning::Recursive;
+        }
+        if !steps.is_empty() {
+            return Meaning::Useful(Response::Answer(steps));
+        }
+        match rcode {
+            ResponseCode::NXDomain => self.denial(question, Denial::NxDomain, soa, asked),
+            ResponseCode::NoError => self.denial(question, Denial::NoData, soa, asked),
+            _ => Meaning::Error,
+        }
+    }
+
+    /// For a reply with no answer, and no referral that leads down (RFC 2308 §2).
+    fn denial(
+        &self,
+        question: &Question,
+        denial: Denial,
+        soa: Option<&Arc<Rrset>>,
+        asked: Asked,
+    ) -> Meaning {
+        let step = Step::from_denial(question, denial, soa, self.nsecs(), self.now);
+        let ns = self.reply.authority.iter().find(|rrset| rrset.record_type == RecordType::NS);
+        let has_recursed = asked != Asked::Authority && self.reply.recursion_available;
+        let is_own = |ns: &Rrset| {
+            self.reply.authoritative && ns.name == *self.zone && asked != Asked::Forwarder
+        };
+        match (denial, ns) {
+            _ if soa.is_some() => Meaning::Useful(Response::Answer(vec![step])),
+            // It points upwards, sideways or back to itself.
+            (Denial::NoData, Some(ns)) if !has_recursed && !is_own(ns) => Meaning::Lame,
+            _ if !step.authority().is_empty() => Meaning::Useful(Response::Answer(vec![step])),
+            (Denial::NxDomain, _) if ns.is_none_or(|ns| self.zone.zone_of(&ns.name)) => {
+                Meaning::Useful(Response::Answer(vec![step]))
+            }
+            _ => Meaning::Doubtful(step.into()),
+        }
+    }
+
+    fn positive_steps(&self, question: &Question) -> Vec<Step> {
+        let step_for = |question: &Question| {
+            Step::from_records(question, self.within(&self.reply.answer), self.nsecs(), self.now)
+        };
+        let chain =
+            std::iter::successors(step_for(question), |step| step_for(&step.leads_to(question)?));
+        chain.take(MAX_ALIASES + 1).collect()
+    }
+
+    fn ds_at(&self, ns: &Rrset) -> Step {
+        Step::from_referral(ns, self.enclosing(RecordType::DS, &ns.name), self.nsecs(), self.now)
+    }
+
+    fn delegation(&self, ns: &Rrset) -> Delegation {
+        let mut hosts: Vec<Name> = ns.targets().take(MAX_SERVERS).collect();
+        let records: Vec<&Arc<Rrset>> = (self.within(&self.reply.additional))
+            .filter(|rrset| hosts.contains(&rrset.name) && rrset.addresses().next().is_some())
+            .collect();
+        fastrand::shuffle(&mut hosts);
+        hosts.sort_by_key(|host| records.iter().any(|rrset| rrset.name == *host));
+        let glue = records.iter().flat_map(|rrset| {
+            let host = hosts.iter().position(|host| *host == rrset.name);
+            rrset.addresses().map(move |address| Glue { server: on_dns_port(address), host })
+        });
+        // The delegation is of no use once the glue that it depends on has expired.
+        let ttl = records.iter().map(|rrset| rrset.ttl).fold(ns.ttl, u32::min);
+        let referral = || Referral { parent: self.zone.clone(), ds: self.ds_at(ns) };
+        Delegation {
+            zone: ns.name.clone(),
+            glue: glue.take(2 * MAX_SERVERS).collect(),
+            hosts,
+            referral: (ns.name != *self.zone).then(referral),
+            lifetime: self.now.lasting(ttl),
+        }
+    }
+
+    /// The zone's servers, from the answer to an NS query.
+    pub(super) fn own_servers(&self) -> Option<Delegation> {
+        let is_wanted =
+            |rrset: &&Arc<Rrset>| rrset.record_type == RecordType::NS && rrset.name == *self.zone;
+        self.reply.answer.iter().find(is_wanted).map(|ns| self.delegation(ns))
+    }
+}
+
+/// For fuzzing: reads `wire` as a root server's reply to the question that it repeats. If it is
+/// well-formed, returns the steps that it would give the validator.
+#[doc(hidden)]
+pub fn read_any_reply(wire: &[u8], now: Now) -> Option<Vec<Step>> {
+    let mut decoder = BinDecoder::new(wire);
+    let id = Header::read(&mut decoder).ok()?.metadata.id;
+    let name = Name::read(&mut decoder).ok()?.to_lowercase();
+    let question = Question { name, qtype: RecordType::read(&mut decoder).ok()? };
+    let reply = Reply::parse(wire, id, &question)?;
+    Some(match Scrubber::new(&reply, &Name::root(), now).meaning(&question, Asked::Authority) {
+        Meaning::Useful(Response::Answer(steps)) => steps,
+        Meaning::Useful(Response::Referral(child)) => {
+            child.referral.into_iter().map(|referral| referral.ds).collect()
+        }
+        Meaning::Doubtful(step) => vec![*step],
+        Meaning::Lame | Meaning::Recursive | Meaning::Error => Vec::new(),
+    })
+}

@@ -1,0 +1,56 @@
+//! What the recursor is told.
+
+use std::net::{IpAddr, SocketAddr};
+
+use hickory_proto::rr::Name;
+use rootsentry_dnssec::{Now, Question, Step, Trust};
+
+/// How much is told of our anchors (RFC 8145 §8).
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Signalling {
+    /// The anchored zones that are signalled. All of them, if this is empty.
+    pub zones: Vec<Name>,
+    /// The share of their DNSKEY queries that carry a signal.
+    pub percent: u8,
+}
+
+/// Start from the default, in which everything is off.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Settings {
+    pub root_hints: Vec<IpAddr>,
+    /// If there are any, every query goes to these.
+    pub forwarders: Vec<SocketAddr>,
+    pub validate: bool,
+    pub minimise_qname: bool,
+    pub query_loopback: bool,
+    pub ipv6_upstream: bool,
+    pub signalling: Option<Signalling>,
+    /// In bytes, over all the record caches.
+    pub cache_size: usize,
+}
+
+impl Settings {
+    pub(crate) fn is_forwarding(&self) -> bool {
+        !self.forwarders.is_empty()
+    }
+
+    /// Whether a delegation may send us to `address`.
+    pub(crate) fn may_query(&self, address: IpAddr) -> bool {
+        let is_usable = match address {
+            IpAddr::V4(v4) => v4.octets()[0] != 0 && !v4.is_broadcast(),
+            IpAddr::V6(v6) => {
+                self.ipv6_upstream && v6.to_ipv4_mapped().is_none() && !v6.is_unicast_link_local()
+            }
+        };
+        // The operator chose the hints, so those may be anywhere.
+        let is_allowed =
+            !address.is_loopback() || self.query_loopback || self.root_hints.contains(&address);
+        is_usable && is_allowed && !address.is_multicast() && !address.is_unspecified()
+    }
+}
+
+/// Names that no server is asked about, even at the end of an alias.
+pub trait LocalZones: Send + Sync {
+    fn answer(&self, question: &Question, trust: &Trust, now: Now) -> Option<Step>;
+}

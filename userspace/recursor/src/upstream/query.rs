@@ -1,0 +1,53 @@
+//! A query to one server.
+
+use std::net::SocketAddr;
+
+use hickory_proto::rr::DNSClass;
+use rootsentry_dnssec::{Question, names};
+use rootsentry_sentinel::dns::{CD, DO, EDNS_SIZE, RD, TYPE_OPT};
+use rootsentry_sentinel::signal::OPTION_KEY_TAG;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Query {
+    pub(crate) server: SocketAddr,
+    pub(crate) question: Question,
+    pub(crate) recursion_desired: bool,
+    pub(crate) checking_disabled: bool,
+    /// Each list goes in an edns-key-tag option of its own.
+    pub(crate) key_tags: Vec<Vec<u16>>,
+}
+
+impl Query {
+    /// For an authority, with no signal.
+    pub(crate) fn new(server: SocketAddr, question: Question) -> Self {
+        Self {
+            server,
+            question,
+            recursion_desired: false,
+            checking_disabled: false,
+            key_tags: Vec::new(),
+        }
+    }
+
+    pub(super) fn to_wire(&self, id: u16, edns: bool) -> Vec<u8> {
+        let put = |wire: &mut Vec<u8>, words: &[u16]| {
+            wire.extend(words.iter().flat_map(|word| word.to_be_bytes()));
+        };
+        let flags =
+            (RD * u16::from(self.recursion_desired)) | (CD * u16::from(self.checking_disabled));
+        let mut wire = Vec::with_capacity(self.question.name.len() + 32);
+        put(&mut wire, &[id, flags, 1, 0, 0, edns.into()]);
+        names::write(&self.question.name, &mut wire);
+        put(&mut wire, &[self.question.qtype.into(), DNSClass::IN.into()]);
+        if edns {
+            let options_len: usize = self.key_tags.iter().map(|tags| 4 + 2 * tags.len()).sum();
+            wire.push(0);
+            put(&mut wire, &[TYPE_OPT, EDNS_SIZE, 0, DO, options_len as u16]);
+            for tags in &self.key_tags {
+                put(&mut wire, &[OPTION_KEY_TAG, 2 * tags.len() as u16]);
+                put(&mut wire, tags);
+            }
+        }
+        wire
+    }
+}

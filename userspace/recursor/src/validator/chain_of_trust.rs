@@ -1,0 +1,144 @@
+//! The chain of trust: from an anchor, through DS records, to a zone's keys (RFC 4035 §5.2).
+
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use hickory_proto::rr::{Name, RecordType};
+use rootsentry_dnssec::{
+    self as dnssec, Cut, ExtendedError, InfoCode, Insecure, Proven, Question, ZoneKeys, names,
+};
+
+use super::Validator;
+use crate::budget::MAX_DEPTH;
+use crate::cache::{Fetch, Purpose};
+use crate::failure::{Failure, FailureKind, Result};
+
+impl Validator<'_> {
+    pub(super) fn known_keys(&self, zone: &Name) -> Option<Arc<ZoneKeys>> {
+        let now = self.context.now();
+        recall(&self.keys, zone).or_else(|| {
+            let keys = self.context.caches.proven.keys.get(zone, now)?;
+            self.is_fresh(keys.lifetime(), now).then_some(keys)
+        })
+    }
+
+    pub(super) fn remember_keys(&mut self, zone: &Name, keys: ZoneKeys) {
+        let keys = Arc::new(keys);
+        self.context.caches.proven.keys.insert(zone.clone(), Arc::clone(&keys), keys.lifetime());
+        self.keys.push((zone.clone(), keys));
+    }
+
+    /// For a zone that is known to be signed. Boxed, because validation recurses here.
+    pub(super) fn fetch_keys<'b>(
+        &'b mut self,
+        zone: &'b Name,
+    ) -> BoxFuture<'b, Result<Arc<ZoneKeys>>> {
+        async move {
+            self.fetch(&Question::new(zone, RecordType::DNSKEY), Purpose::Keys).await?;
+            self.known_keys(zone).ok_or_else(|| no_keys(zone))
+        }
+        .boxed()
+    }
+
+    /// The first name from `top` down to `bottom` that is provably Insecure.
+    pub(super) async fn find_insecure(
+        &mut self,
+        top: &Name,
+        bottom: &Name,
+    ) -> Result<Option<Arc<Insecure>>> {
+        for labels in names::depth(top)..=names::depth(bottom) {
+            if let Cut::Insecure(insecure) = self.cut(&bottom.trim_to(labels)).await? {
+                return Ok(Some(insecure));
+            }
+        }
+        Ok(None)
+    }
+
+    /// What an anchor or the parent says of `name`. Boxed, because validation recurses here. It
+    /// does so only for names further up, so it cannot come round in a circle.
+    pub(super) fn cut<'b>(&'b mut self, name: &'b Name) -> BoxFuture<'b, Result<Cut>> {
+        async move {
+            let cache = &self.context.caches.proven.cuts;
+            let now = self.context.now();
+            let cached = || cache.get(name, now).filter(|cut| self.is_fresh(cut.lifetime(), now));
+            if let Some(cut) = recall(&self.cuts, name).or_else(cached) {
+                return Ok(cut);
+            }
+            if let Some(anchored) = self.context.trust.cut_at(name, now) {
+                return Ok(anchored?);
+            }
+            if self.depth == MAX_DEPTH {
+                return Err(Failure::too_many("nested lookups"));
+            }
+            self.depth += 1;
+            let cut = self.find_cut(name).await;
+            self.depth -= 1;
+            let cut = cut?;
+            cache.insert(name.clone(), cut.clone(), cut.lifetime());
+            self.cuts.push((name.clone(), cut.clone()));
+            Ok(cut)
+        }
+        .boxed()
+    }
+
+    async fn find_cut(&mut self, name: &Name) -> Result<Cut> {
+        let parent = name.base_name();
+        let Some(anchor) = self.context.trust.anchor_over(&parent) else {
+            return Ok(Cut::None(self.context.now().lasting(0)));
+        };
+        // An unsigned zone is never asked for a DS: it could prove nothing, and may well fail.
+        if let Some(above) = self.iteration.closest_known_delegation(&parent)
+            && anchor.zone_of(&above.zone)
+            && let insecure @ Cut::Insecure(_) = self.cut(&above.zone).await?
+        {
+            return Ok(insecure);
+        }
+        match self.ds(name).await {
+            Ok(ds) => Ok(Cut::from_ds(&ds)),
+            // No referral need have shown the zone that failed to answer, so it may be unsigned too.
+            Err(failure) if failure.kind == FailureKind::NoReachableAuthority => {
+                self.find_insecure(anchor, &parent).await?.map(Cut::Insecure).ok_or(failure)
+            }
+            Err(failure) => Err(failure),
+        }
+    }
+
+    async fn ds(&mut self, name: &Name) -> Result<Arc<Proven>> {
+        let fetch = Fetch { question: Question::new(name, RecordType::DS), purpose: Purpose::Cut };
+        let now = self.context.now();
+        if let Some(failure) = self.context.caches.failures.get(&fetch, now) {
+            return Err(failure);
+        }
+        if let Some(ds) = self.ds_from_referral(name).await {
+            return Ok(ds.into());
+        }
+        if let Some(ds) = self.cached(&fetch.question, now) {
+            return Ok(ds);
+        }
+        Ok(self.fetch(&fetch.question, Purpose::Cut).await?.swap_remove(0))
+    }
+
+    /// The DS records, or the proof of none, that came with the referral. They have a TTL of their
+    /// own, which may end long before the delegation's.
+    async fn ds_from_referral(&mut self, zone: &Name) -> Option<Proven> {
+        let delegation = self.iteration.delegation(zone, self.context.now())?;
+        let referral = delegation.referral.as_ref()?;
+        let ds = self.validate(&referral.ds, &referral.parent).await.ok()?.proven;
+        let is_usable = self.is_fresh(ds.step().lifetime(), self.context.now())
+            || self
+                .iteration
+                .fresh_delegation(zone)
+                .is_some_and(|own| Arc::ptr_eq(&own, &delegation));
+        is_usable.then_some(ds)
+    }
+}
+
+fn recall<T: Clone>(fetched: &[(Name, T)], name: &Name) -> Option<T> {
+    fetched.iter().rfind(|(known, _)| known == name).map(|(_, value)| value.clone())
+}
+
+pub(super) fn no_keys(zone: &Name) -> Failure {
+    let text = format!("{zone} has no DNSKEY");
+    dnssec::Error::Bogus(ExtendedError::new(InfoCode::DnskeyMissing, text)).into()
+}
