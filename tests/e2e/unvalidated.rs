@@ -50,7 +50,9 @@ fn deny(query: &Message, reply: &mut Message) {
 }
 
 fn redirect(query: &Message, reply: &mut Message) {
-    reply.add_answer(cname(&qname(query), "elsewhere."));
+    if qname(query) != "elsewhere." {
+        reply.add_answer(cname(&qname(query), "elsewhere."));
+    }
 }
 
 #[test]

@@ -94,7 +94,10 @@ impl Lifetime {
 
     /// Whichever ends first.
     pub fn min(self, other: Self) -> Self {
-        if self.remaining_ms(other.born) <= other.remaining_ms(other.born) { self } else { other }
+        // Neither can be judged at a moment before it began.
+        let later =
+            std::cmp::max_by_key(self.born, other.born, |now| (now.monotonic_us, now.wall_ms));
+        if self.remaining_ms(later) <= other.remaining_ms(later) { self } else { other }
     }
 }
 
@@ -117,7 +120,11 @@ mod tests {
 
     #[test]
     fn the_earlier_end_wins_whichever_began_first() {
-        let (old, young) = (at(0, 0).lasting(100), at(50, 50).lasting(20));
-        assert_eq!([old.min(young).ttl(at(60, 60)), young.min(old).ttl(at(60, 60))], [10, 10]);
+        let old = at(0, 0).lasting(100);
+        let now = at(80, 80);
+        for (seconds, left) in [(15, 5), (50, 20), (3600, 20)] {
+            let young = at(70, 70).lasting(seconds);
+            assert_eq!([old.min(young).ttl(now), young.min(old).ttl(now)], [left; 2]);
+        }
     }
 }
