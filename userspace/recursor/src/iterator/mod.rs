@@ -136,7 +136,10 @@ impl<'a> Iteration<'a> {
             };
             match (response, minimised) {
                 (Ok(Response::Referral(child)), _) => self.descend(walk, *child),
-                (Ok(Response::Answer(steps)), None) => return Ok(steps),
+                (Ok(Response::Answer(steps)), None) => {
+                    walk.candidates.stop_retrying();
+                    return Ok(steps);
+                }
                 (Ok(Response::Answer(steps)), Some(asked)) if !steps[0].is_nxdomain() => {
                     walk.known_depth = names::depth(&asked.name);
                     walk.minimised_left -= 1;

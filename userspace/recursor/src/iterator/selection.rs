@@ -32,6 +32,7 @@ pub(super) struct Candidates {
     second_chances: Vec<Choice>,
     /// How many address lookups have been made.
     looked_up: usize,
+    max_tries: u8,
 }
 
 impl Candidates {
@@ -39,7 +40,14 @@ impl Candidates {
         let mut known: Vec<SocketAddr> = delegation.glue.iter().map(|glue| glue.server).collect();
         known.sort_unstable();
         known.dedup();
-        Self { delegation, fresh: known.clone(), known, second_chances: Vec::new(), looked_up: 0 }
+        Self {
+            delegation,
+            fresh: known.clone(),
+            known,
+            second_chances: Vec::new(),
+            looked_up: 0,
+            max_tries: MAX_TRIES,
+        }
     }
 
     /// Makes every server eligible again, for another question.
@@ -49,9 +57,15 @@ impl Candidates {
     }
 
     pub(super) fn retry_later(&mut self, choice: Choice) {
-        if choice.tries + 1 < MAX_TRIES {
+        if choice.tries + 1 < self.max_tries {
             self.second_chances.push(Choice { tries: choice.tries + 1, ..choice });
         }
+    }
+
+    /// Once there is an answer, even a Bogus one, a silent server is not worth a long wait.
+    pub(super) fn stop_retrying(&mut self) {
+        self.max_tries = 1;
+        self.second_chances.retain(|choice| choice.is_resolver);
     }
 
     pub(super) fn keep_as_last_resort(&mut self, choice: Choice) {
