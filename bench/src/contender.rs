@@ -27,6 +27,8 @@ pub(crate) enum Contender {
     KernelCache,
     AfXdpReflector,
     XdpReflector,
+    /// One of ours, as the build of `--baseline` runs it.
+    Baseline(&'static Contender),
 }
 
 /// A contender at work, until dropped.
@@ -47,6 +49,11 @@ impl Contender {
     ];
     pub(crate) const OURS: [Self; 3] = [Self::Sockets, Self::Workers, Self::KernelCache];
 
+    pub(crate) fn baseline(self) -> Option<Self> {
+        let ours = &[Self::Sockets, Self::Workers, Self::KernelCache, Self::FilteredPowerDns];
+        ours.iter().find(|ours| **ours == self).map(Self::Baseline)
+    }
+
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Peer(Peer::PowerDns) => "PowerDNS Recursor",
@@ -62,6 +69,10 @@ impl Contender {
             Self::KernelCache => "rootsentry, in-kernel cache",
             Self::AfXdpReflector => "AF_XDP reflector",
             Self::XdpReflector => "XDP_TX reflector",
+            Self::Baseline(Self::Sockets) => "baseline rootsentry, sockets",
+            Self::Baseline(Self::Workers) => "baseline rootsentry, AF_XDP",
+            Self::Baseline(Self::KernelCache) => "baseline rootsentry, in-kernel cache",
+            Self::Baseline(_) => "PowerDNS Recursor behind the baseline's filter",
         }
     }
 
@@ -90,6 +101,7 @@ impl Contender {
         };
         let program = |name| lab.server.enter(|| programs::attach(name, "eth0")).map(Some);
         let (processes, _program) = match self {
+            Self::Baseline(ours) => return ours.start(harness, workload),
             Self::Peer(which) => (vec![peer(which)], None),
             Self::BarePowerDns => (vec![peer(Peer::PowerDns)], None),
             Self::FilteredPowerDns => {

@@ -1,5 +1,6 @@
 //! One contender at work in its harness, under one workload.
 
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -23,9 +24,13 @@ impl Entrant {
         contender: Contender,
         workload: Workload,
         limit: Duration,
+        baseline: Option<&Path>,
     ) -> Result<Self> {
         eprintln!("{}: starting {}", workload.title(), contender.name());
-        let harness = Harness::new()?;
+        let mut harness = Harness::new()?;
+        if let Contender::Baseline(_) = contender {
+            harness.lab.other_build = baseline.map(Path::to_path_buf);
+        }
         let names = Names::new(
             workload,
             if workload == Workload::Zipf { "unsigned." } else { "signed." },

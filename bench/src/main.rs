@@ -13,7 +13,7 @@ mod suites;
 mod survey;
 mod workload;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -34,6 +34,9 @@ struct Args {
     /// Run only the contenders whose names contain this; repeat for several
     #[arg(long, value_name = "NAME")]
     only: Vec<String>,
+    /// Another build of rootsentry, to take turns beside this one
+    #[arg(long, value_name = "BINARY")]
+    baseline: Option<PathBuf>,
     /// Where to write the results
     #[arg(long, default_value = "target/bench.json")]
     json: PathBuf,
@@ -63,6 +66,10 @@ enum Part {
     Survey,
 }
 
+fn locate(binary: &Path) -> Result<PathBuf> {
+    binary.canonicalize().with_context(|| format!("cannot find the baseline {}", binary.display()))
+}
+
 fn main() -> Result<()> {
     let args = Args::parse();
     let parts = if args.parts.is_empty() { Part::value_variants() } else { &args.parts };
@@ -70,6 +77,7 @@ fn main() -> Result<()> {
         rounds: args.rounds,
         duration: Duration::from_millis(args.millis),
         only: args.only.clone(),
+        baseline: args.baseline.as_deref().map(locate).transpose()?,
         warm_up: Duration::from_secs(args.warm_up),
     };
     let mut report = Report::new();
@@ -85,6 +93,7 @@ fn main() -> Result<()> {
             Part::Filter => suites::filter(&plan, &mut report)?,
         }
     }
+    suites::beside_baseline(&mut report);
     let share = (harness::stolen_time() - stolen).div_duration_f64(start.elapsed()) * 100.0;
     report.goals.push(Goal::none("time lost to the hypervisor, which blurs all else, %", share));
     println!("{report}");

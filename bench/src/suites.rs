@@ -1,5 +1,6 @@
 //! The comparisons: who runs against whom, and the ratios that are drawn from them.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -17,6 +18,7 @@ pub(crate) struct Plan {
     pub(crate) duration: Duration,
     pub(crate) warm_up: Duration,
     pub(crate) only: Vec<String>,
+    pub(crate) baseline: Option<PathBuf>,
 }
 
 pub(crate) fn filter(plan: &Plan, report: &mut Report) -> Result<()> {
@@ -93,6 +95,21 @@ fn beside_peers(plan: &Plan, report: &mut Report, workload: Workload, least: f64
     Ok(())
 }
 
+/// Sets each of ours beside the same in the build of `--baseline`, wherever both have run.
+pub(crate) fn beside_baseline(report: &mut Report) {
+    use Workload::{AllNew, Ordinary, Sentinel, Zipf};
+    for workload in [Sentinel, Ordinary, Zipf, AllNew] {
+        for ours in Contender::OURS.into_iter().chain([FilteredPowerDns]) {
+            let has_run =
+                |each: &Contender| !report.samples(*each, (workload, Pace::Peak)).is_empty();
+            if let Some(baseline) = ours.baseline().filter(has_run) {
+                let (name, ratio) = versus(report, ours, &[baseline], workload);
+                report.goals.push(Goal::at_least(name, ratio, 0.95));
+            }
+        }
+    }
+}
+
 /// The ratio to the fastest of `rivals`, and its name.
 fn versus(
     report: &Report,
@@ -123,7 +140,9 @@ impl<'a> Field<'a> {
         let entrants = contenders
             .iter()
             .filter(is_wanted)
-            .map(|&contender| Entrant::warmed_up(contender, workload, plan.warm_up));
+            .flat_map(|&each| [Some(each), each.baseline().filter(|_| plan.baseline.is_some())])
+            .flatten()
+            .map(|each| Entrant::warmed_up(each, workload, plan.warm_up, plan.baseline.as_deref()));
         Ok(Self { plan, workload, entrants: entrants.collect::<Result<_>>()? })
     }
 

@@ -32,7 +32,7 @@ pub struct Daemon {
 impl Daemon {
     /// A command line, to be run in the lab's directory so that it can name files there.
     pub fn command(lab: &Lab, arguments: &str) -> Command {
-        let mut command = lab.pinned(binary());
+        let mut command = lab.pinned(lab.other_build.clone().unwrap_or_else(binary));
         command.args(arguments.split_whitespace()).current_dir(lab.path(""));
         command
     }

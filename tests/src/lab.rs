@@ -38,6 +38,8 @@ pub struct Lab {
     pub server: Namespace,
     /// The CPU that [`Self::pinned`] commands run on, if one.
     pub server_cpu: Option<usize>,
+    /// A build of the daemon to run in place of today's.
+    pub other_build: Option<PathBuf>,
     directory: TempDir,
     serial: AtomicUsize,
 }
@@ -47,7 +49,14 @@ impl Lab {
         let directory = tempfile::Builder::new().prefix("lab").tempdir().unwrap();
         fs::set_permissions(&directory, fs::Permissions::from_mode(0o755)).unwrap();
         let (client, server) = (Namespace::create(), Namespace::create());
-        let lab = Self { client, server, server_cpu: None, directory, serial: 0.into() };
+        let lab = Self {
+            client,
+            server,
+            server_cpu: None,
+            other_build: None,
+            directory,
+            serial: 0.into(),
+        };
         lab.connect(wiring);
         lab
     }
