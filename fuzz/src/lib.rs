@@ -1,6 +1,8 @@
 //! What must hold for any input to each parser. A function panics if it does not.
 //! `cargo xtask fuzz` searches for such inputs, and the tests replay those under `seeds/`.
 
+mod proofs;
+
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::{Arc, LazyLock};
 
@@ -14,6 +16,8 @@ use rootsentry_sentinel::frame::Datagram;
 use rootsentry_sentinel::message::Question;
 use rootsentry_sentinel::{Dialects, TagSet, filter_frame, filter_response};
 use tokio::runtime::{Builder, Runtime};
+
+pub use crate::proofs::proofs;
 
 static ANCHORS: LazyLock<Arc<AnchorSet>> =
     LazyLock::new(|| Arc::new(rootsentry_anchors::built_in().into_iter().collect()));
@@ -113,12 +117,13 @@ mod tests {
 
     #[test]
     fn every_seed_passes_whole_cut_and_damaged() {
-        let targets: [(&str, Target); 6] = [
+        let targets: [(&str, Target); 7] = [
             ("anchors", anchors),
             ("captures", captures),
             ("control", control),
             ("frames", frames),
             ("messages", messages),
+            ("proofs", proofs),
             ("rewrite", rewrite),
         ];
         let mut random = fastrand::Rng::with_seed(8509);
