@@ -1,5 +1,6 @@
 //! Developer commands, run as `cargo xtask COMMAND`.
 
+mod compatibility;
 mod ebpf;
 mod fuzz;
 mod package;
@@ -17,6 +18,7 @@ const USAGE: &str = "usage: cargo xtask COMMAND
   bench [ARGS]                 run the benchmarks; `bench --help` lists the choices
   soak [SECONDS]               check every answer through all kinds of trouble [default: 600]
   fuzz [SECONDS [TARGET]...]   fuzz each parser for that long [default: 600]
+  check-released               check that each release's daemon compiles against today's libraries
   package                      build the Debian package
   build-ebpf [--check]         rebuild the committed eBPF objects, or check that they are current
   lint                         run rustfmt, clippy, and the linters of the other languages";
@@ -42,6 +44,7 @@ fn dispatch(args: &[&str]) -> Result<()> {
         ["soak", seconds] => soak(seconds),
         ["fuzz"] => fuzz::run("600", &[]),
         ["fuzz", seconds, targets @ ..] => fuzz::run(seconds, targets),
+        ["check-released"] => compatibility::check(),
         ["package"] => package(),
         ["build-ebpf"] => ebpf::build(),
         ["build-ebpf", "--check"] => ebpf::check(),
