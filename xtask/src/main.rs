@@ -16,6 +16,7 @@ const USAGE: &str = "usage: cargo xtask COMMAND
 
   test [FILTER]                install the peers, then run every test
   bench [ARGS]                 run the benchmarks; `bench --help` lists the choices
+  sim [ARGS]                   run the simulated internet on fresh seeds; see `sim --help`
   soak [SECONDS]               check every answer through all kinds of trouble [default: 600]
   fuzz [SECONDS [TARGET]...]   fuzz each parser for that long [default: 600]
   check-released               check that each release's daemon compiles against today's libraries
@@ -40,6 +41,7 @@ fn dispatch(args: &[&str]) -> Result<()> {
     match args {
         ["test", filter @ ..] => test(filter),
         ["bench", args @ ..] => bench(args),
+        ["sim", args @ ..] => sim(args),
         ["soak"] => soak("600"),
         ["soak", seconds] => soak(seconds),
         ["fuzz"] => fuzz::run("600", &[]),
@@ -63,6 +65,10 @@ fn test(filter: &[&str]) -> Result<()> {
     build_release()?;
     package::assemble()?;
     cargo_as_root("test --release --locked --workspace --no-fail-fast --")?.args(filter).run()
+}
+
+fn sim(args: &[&str]) -> Result<()> {
+    cargo("run --release --locked --package rootsentry-sim --").args(args).run()
 }
 
 fn soak(seconds: &str) -> Result<()> {
