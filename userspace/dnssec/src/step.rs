@@ -44,14 +44,10 @@ impl Step {
         received: Now,
     ) -> Option<Self> {
         let (outcome, answer) = select(question, records)?;
-        let lifetime = received.lasting(answer.iter().map(|rrset| rrset.ttl).min()?);
-        Some(Self {
-            question: question.clone(),
-            outcome,
-            answer,
-            authority: nsecs.collect(),
-            lifetime,
-        })
+        let authority: Vec<_> = nsecs.collect();
+        let ttl = answer.iter().chain(&authority).map(|rrset| rrset.ttl).min()?;
+        let lifetime = received.lasting(ttl);
+        Some(Self { question: question.clone(), outcome, answer, authority, lifetime })
     }
 
     /// Without an SOA a denial is passed on but not kept (RFC 2308 §5).
@@ -62,12 +58,15 @@ impl Step {
         nsecs: impl Iterator<Item = Arc<Rrset>>,
         received: Now,
     ) -> Self {
+        let authority: Vec<_> = soa.cloned().into_iter().chain(nsecs).collect();
+        let negative_ttl = soa.map_or(0, |soa| soa.negative_ttl());
+        let ttl = authority.iter().map(|rrset| rrset.ttl).fold(negative_ttl, u32::min);
         Self {
             question: question.clone(),
             outcome: Outcome::Denied(denial),
             answer: Vec::new(),
-            authority: soa.cloned().into_iter().chain(nsecs).collect(),
-            lifetime: received.lasting(soa.map_or(0, |soa| soa.negative_ttl())),
+            authority,
+            lifetime: received.lasting(ttl),
         }
     }
 
