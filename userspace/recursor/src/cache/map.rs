@@ -2,7 +2,9 @@
 
 use std::hash::Hash;
 
+use foldhash::quality::RandomState;
 use quick_cache::Weighter;
+use quick_cache::sync::{Cache, DefaultLifecycle};
 use rootsentry_dnssec::{HeapSize, Lifetime, Now};
 
 #[derive(Clone)]
@@ -15,12 +17,14 @@ impl<K: HeapSize, V: HeapSize> Weighter<K, (V, Lifetime)> for ByteWeighter {
     }
 }
 
-pub(crate) struct ExpiringMap<K, V>(quick_cache::sync::Cache<K, (V, Lifetime), ByteWeighter>);
+/// A name hashes itself a byte at a time, which the standard hasher is slow at.
+pub(crate) struct ExpiringMap<K, V>(Cache<K, (V, Lifetime), ByteWeighter, RandomState>);
 
 impl<K: Eq + Hash + HeapSize, V: Clone + HeapSize> ExpiringMap<K, V> {
     pub(super) fn new(bytes: usize) -> Self {
         let entries = (bytes / 4096).max(16);
-        Self(quick_cache::sync::Cache::with_weighter(entries, bytes as u64, ByteWeighter))
+        let hasher = RandomState::default();
+        Self(Cache::with(entries, bytes as u64, ByteWeighter, hasher, DefaultLifecycle::default()))
     }
 
     pub(crate) fn get(&self, key: &K, now: Now) -> Option<V> {
