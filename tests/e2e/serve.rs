@@ -225,7 +225,7 @@ fn proofs_and_wildcards_answer_for_names_never_asked_until_a_flush() {
 fn a_popular_answer_is_fetched_again_before_it_expires() {
     let lab = Lab::new(Wiring::default());
     let _internet = Internet::new(&lab, &[Zone::new("zone.", "www 10 A 203.0.113.1")], "");
-    let (daemon, client) = (Daemon::serve(&lab, ""), client(&lab));
+    let (daemon, client) = (crate::fixtures::serve(&lab, ""), client(&lab));
     let mut ttls = Vec::new();
     for _ in 0..120 {
         ttls.push(client.ask(&Ask::new("www.zone.")).answers[0].ttl);

@@ -62,7 +62,7 @@ fn nxdomain_for_an_rrsig_query_leaves_the_zone_secure() {
 
 #[test]
 fn a_cname_for_an_rrsig_query_leaves_the_zone_secure() {
-    validation_survives("z.", redirect, "NoError CNAME");
+    validation_survives("z.", redirect, "NXDomain CNAME");
 }
 
 #[test]
@@ -72,7 +72,7 @@ fn nxdomain_for_an_rrsig_query_leaves_the_root_secure() {
 
 #[test]
 fn a_cname_for_an_rrsig_query_leaves_the_root_secure() {
-    validation_survives(".", redirect, "NoError CNAME");
+    validation_survives(".", redirect, "NXDomain CNAME");
 }
 
 /// The longest that a client, or the resolver, may keep what was not validated.
