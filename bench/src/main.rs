@@ -9,6 +9,7 @@ mod generator;
 mod harness;
 mod programs;
 mod report;
+mod rough;
 mod suites;
 mod survey;
 mod workload;
@@ -48,6 +49,8 @@ struct Args {
     warm_up: u64,
     #[command(flatten)]
     external: external::Args,
+    #[command(flatten)]
+    rough: rough::Args,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -62,6 +65,8 @@ enum Part {
     Zipf,
     /// Names that are never asked twice
     AllNew,
+    /// New names over a network with delay, loss, and dead servers and zones
+    Rough,
     /// The probe, the measurement site and its report
     Survey,
 }
@@ -89,6 +94,7 @@ fn main() -> Result<()> {
             Part::Cached => suites::cached(&plan, &mut report)?,
             Part::Zipf => suites::zipf(&plan, &mut report)?,
             Part::AllNew => suites::all_new(&plan, &mut report)?,
+            Part::Rough => rough::measure(&args.rough, &plan, &mut report)?,
             Part::Survey => survey::measure(&mut report)?,
             Part::Filter => suites::filter(&plan, &mut report)?,
         }

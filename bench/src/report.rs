@@ -8,6 +8,7 @@ use serde::Serialize;
 use crate::contender::Contender;
 use crate::generator::{Load, Tally};
 use crate::programs::Cost;
+use crate::rough::Scores;
 use crate::workload::Workload;
 
 #[derive(Serialize)]
@@ -16,6 +17,7 @@ pub(crate) struct Report {
     pub(crate) machine: String,
     pub(crate) programs: Vec<Cost>,
     series: Vec<Series>,
+    pub(crate) rough: Option<Scores>,
     pub(crate) goals: Vec<Goal>,
 }
 
@@ -87,6 +89,10 @@ impl Goal {
         Self { name: name.into(), measured, goal: format!(">= {least}"), met: measured >= least }
     }
 
+    pub(crate) fn at_most(name: impl Into<String>, measured: f64, most: f64) -> Self {
+        Self { name: name.into(), measured, goal: format!("<= {most}"), met: measured <= most }
+    }
+
     /// A figure that is shown for comparison.
     pub(crate) fn none(name: impl Into<String>, measured: f64) -> Self {
         Self { name: name.into(), measured, goal: "none".into(), met: true }
@@ -125,7 +131,14 @@ impl Report {
         let model =
             model.and_then(|line| line.split_once(": ")).map_or("unknown CPU", |(_, name)| name);
         let machine = format!("{model}, Linux {}", read("/proc/sys/kernel/osrelease").trim());
-        Self { version: 1, machine, programs: Vec::new(), series: Vec::new(), goals: Vec::new() }
+        Self {
+            version: 1,
+            machine,
+            programs: Vec::new(),
+            series: Vec::new(),
+            rough: None,
+            goals: Vec::new(),
+        }
     }
 
     pub(crate) fn add(&mut self, contender: &'static str, (workload, pace): Trial, sample: Sample) {
@@ -232,6 +245,7 @@ impl fmt::Display for Report {
             "MiB",
         ];
         table(f, header, self.series.iter().map(Series::row))?;
+        table(f, Scores::HEADER, self.rough.iter().flat_map(Scores::rows))?;
         let goal = |goal: &Goal| {
             let met = if goal.met { "yes" } else { "NO" };
             [goal.name.clone(), format!("{:.2}", goal.measured), goal.goal.clone(), met.into()]

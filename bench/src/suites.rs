@@ -21,6 +21,20 @@ pub(crate) struct Plan {
     pub(crate) baseline: Option<PathBuf>,
 }
 
+impl Plan {
+    /// Those of `contenders` that `--only` leaves, each of ours followed by its baseline.
+    pub(crate) fn admit(&self, contenders: &[Contender]) -> impl Iterator<Item = Contender> {
+        let is_wanted = |contender: &&Contender| {
+            self.only.is_empty() || self.only.iter().any(|part| contender.name().contains(part))
+        };
+        contenders
+            .iter()
+            .filter(is_wanted)
+            .flat_map(|&each| [Some(each), each.baseline().filter(|_| self.baseline.is_some())])
+            .flatten()
+    }
+}
+
 pub(crate) fn filter(plan: &Plan, report: &mut Report) -> Result<()> {
     let bare = BarePowerDns;
     for (workload, least) in [(Workload::Ordinary, 0.97), (Workload::Sentinel, 0.85)] {
@@ -134,14 +148,8 @@ struct Field<'a> {
 
 impl<'a> Field<'a> {
     fn enter(plan: &'a Plan, contenders: &[Contender], workload: Workload) -> Result<Self> {
-        let is_wanted = |contender: &&Contender| {
-            plan.only.is_empty() || plan.only.iter().any(|part| contender.name().contains(part))
-        };
-        let entrants = contenders
-            .iter()
-            .filter(is_wanted)
-            .flat_map(|&each| [Some(each), each.baseline().filter(|_| plan.baseline.is_some())])
-            .flatten()
+        let entrants = plan
+            .admit(contenders)
             .map(|each| Entrant::warmed_up(each, workload, plan.warm_up, plan.baseline.as_deref()));
         Ok(Self { plan, workload, entrants: entrants.collect::<Result<_>>()? })
     }
