@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use crate::laws::Law;
+use crate::dns::Message;
+use crate::laws::{Law, Violation};
 use crate::scenario::Step;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,6 +24,10 @@ pub struct Failure {
 impl Failure {
     pub(crate) fn at(step: &Step, cause: Cause, detail: impl fmt::Display) -> Self {
         Self { cause, detail: format!("at `{step}`: {detail}") }
+    }
+
+    pub(crate) fn broke(step: &Step, violation: Violation, reply: &Message) -> Self {
+        Self::at(step, Cause::Broke(violation.law), format!("{}\ngot {reply}", violation.reason))
     }
 
     pub(crate) fn panicked() -> Self {

@@ -1,10 +1,11 @@
-//! A DNS internet in one process, on a virtual clock, that holds the resolver to three [`Law`]s.
+//! A DNS internet in one process, on a virtual clock, that holds the resolver to four [`Law`]s.
 //!
 //! A [`Scenario`] comes from a seed or from text. Its zones are signed and served by code that
 //! shares nothing with the resolver, and each reply to its queries is set beside what the zones
 //! themselves say. [`check_seed`] shrinks a failure to a few lines, and [`check`] runs those lines
-//! as a test.
+//! as a test. A [`Simulation`] lets a test steer the run and time the replies.
 
+mod client;
 mod dns;
 mod failure;
 mod internet;
@@ -13,12 +14,15 @@ mod random;
 mod run;
 mod scenario;
 mod setup;
+mod simulation;
 mod tally;
 mod zones;
 
+pub use crate::dns::Rcode;
 pub use crate::failure::{Cause, Failure};
 pub use crate::laws::Law;
 pub use crate::scenario::Scenario;
+pub use crate::simulation::{Pending, Reply, Simulation};
 pub use crate::tally::Tally;
 
 /// Runs a scenario, and panics if it breaks a law.
@@ -44,6 +48,7 @@ pub use crate::tally::Tally;
 /// | `sign APEX` | The zone gets a DS: an island at once, an unsigned zone after its longest TTL. |
 /// | `rekey APEX` | A key rollover begins. |
 /// | `withdraw APEX` | The parent drops the delegation, and the zone's servers carry on. |
+/// | `servers APEX [only=N] [CONDITION]...`, `servers forwarder [CONDITION]...` | The zone's servers, its Nth or the forwarder have this condition in place of the last. From the first such line on, clients retry as stubs do. |
 /// | `wait SECONDS` | Time passes. |
 /// | `ask NAME TYPE [+do] [+cd] [& NAME TYPE ...]... [tamper=SEED]` | Queries are sent together. With a seed, replies are tampered with meanwhile. |
 ///
@@ -54,8 +59,22 @@ pub use crate::tally::Tally;
 /// | `standby-key`, `rsa768-key` | Its DS set also names an unpublished key, or a short one. |
 /// | `validity=SECONDS` | How long its signatures last. The default is 30 days. |
 /// | `servers=N`, `shared` | How many servers it has, and that the first is also its parent's. |
-/// | `hosts=APEX` | Its servers are named in that zone, and have no glue. |
+/// | `hosts=APEX[,APEX]...` | Its servers are named in those zones, in turn. Only those named in the zone itself have glue. |
+/// | `clock-ahead=SECONDS` | It signs each reply as it is sent, by a clock that is so fast. |
+/// | `spot-proofs` | It denies a type with a record made for that one name, which lists none of the name's data. |
 /// | `delegation=`, `ds=`, `ns=`, `dnskey=`, `nsec=`, `soa=`, `minimum=` | TTLs, an hour by default. The first two are in the parent. |
+///
+/// | Condition | Meaning |
+/// | --- | --- |
+/// | `delay=MS`, `jitter=MS` | Each round trip takes `delay` longer, and up to `jitter` more. TCP needs two. |
+/// | `loss=PERCENT` | This share of UDP exchanges is lost. |
+/// | `outage=SECONDS`, `dead` | It is silent for so long, or until its next condition. |
+/// | `ignores=TYPE` | It is silent to queries of that type. |
+/// | `false-nxdomain` | It says NXDOMAIN where only the type is missing. |
+/// | `missing-opt` | Its replies count an OPT record that is not there. |
+/// | `no-signatures` | It leaves out every RRSIG. |
+///
+/// The laws make no allowance for a server that lies, so ask such a one with [`Simulation::ask`].
 #[track_caller]
 pub fn check(scenario: &str) -> Tally {
     match scenario.parse::<Scenario>().map(|scenario| scenario.run()) {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use clap::Parser;
 use rootsentry_sim::{Tally, check_seed};
 
-/// Holds the resolver to its three laws, in random simulated internets.
+/// Holds the resolver to its four laws, in random simulated internets.
 #[derive(Parser)]
 struct Options {
     /// How long to go on starting scenarios

@@ -1,6 +1,6 @@
 //! Plays a scenario against a new resolver, and has each reply judged.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::collections::BTreeSet;
 use std::panic::catch_unwind;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,37 +8,42 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use rootsentry_resolver::Resolver;
-use tokio::runtime::{Builder, Handle};
-use tokio::time::{sleep, timeout};
+use tokio::runtime::Handle;
+use tokio::time::{Instant, sleep};
 
-use crate::dns::{Message, Time};
+use crate::client::{Client, STUB_INTERVAL, STUB_TRIES};
+use crate::dns::{Name, Time};
 use crate::failure::{Cause, Failure};
 use crate::internet::{Internet, VirtualClock, VirtualNetwork};
-use crate::laws::{Judge, MAX_UPSTREAM_QUERIES, Violation};
-use crate::scenario::{Query, Scenario, Step};
+use crate::laws::{Availability, Judge, MAX_UPSTREAM_QUERIES, Promise};
+use crate::scenario::{Mode, Query, Scenario, Step};
 use crate::setup;
 use crate::tally::Tally;
-
-const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
-/// Far longer than the resolver may take. This only ends a run that hangs.
-const CLIENT_TIMEOUT: Duration = Duration::from_secs(60);
 
 impl Scenario {
     /// Runs until the first failure. The same scenario always has the same result.
     pub fn run(&self) -> Result<Tally, Failure> {
-        let play = || {
-            // The resolver draws on this thread's generator.
-            fastrand::seed(0);
-            let runtime = Builder::new_current_thread().enable_time().start_paused(true).build();
-            runtime.expect("a runtime without I/O needs nothing").block_on(self.play())
-        };
+        let play = || setup::runtime().block_on(Run::play(self)).map(|run| run.tally());
         catch_unwind(play).unwrap_or_else(|_| Err(Failure::panicked()))
     }
+}
 
-    async fn play(&self) -> Result<Tally, Failure> {
-        let (registry, steps) = setup::first_zones(&self.steps)?;
+pub(crate) struct Run {
+    pub(crate) resolver: Arc<Resolver>,
+    internet: Arc<Mutex<Internet>>,
+    clock: VirtualClock,
+    mode: Mode,
+    exhausted_at: Option<Time>,
+    /// The zones from which the last step fetched its answers.
+    fresh_zones: BTreeSet<Name>,
+    tally: Tally,
+}
+
+impl Run {
+    pub(crate) async fn play(scenario: &Scenario) -> Result<Self, Failure> {
+        let (registry, steps) = setup::first_zones(&scenario.steps)?;
         let mut internet = Internet::new(registry);
-        let config = setup::config(self.mode, &internet);
+        let config = setup::config(scenario.mode, &internet);
         let trust = setup::trust(&mut internet);
         let internet = Arc::new(Mutex::new(internet));
         let clock = VirtualClock::start();
@@ -46,81 +51,112 @@ impl Scenario {
         let resolver =
             Resolver::with_world(config, trust, Handle::current(), network, Arc::new(clock));
 
-        let mut run =
-            Run { resolver, internet, clock, exhausted_at: None, tally: Tally::default() };
-        for step in steps {
-            run.take(step).await?;
-        }
-        let internet = run.internet.lock();
-        Ok(Tally {
-            upstream_queries: internet.upstream_queries,
-            tampered_replies: internet.attacker.tampered_replies,
-            ..run.tally
-        })
+        let mut run = Self {
+            resolver,
+            internet,
+            clock,
+            mode: scenario.mode,
+            exhausted_at: None,
+            fresh_zones: BTreeSet::new(),
+            tally: Tally::default(),
+        };
+        run.take_all(steps).await?;
+        Ok(run)
     }
-}
 
-struct Run {
-    resolver: Arc<Resolver>,
-    internet: Arc<Mutex<Internet>>,
-    clock: VirtualClock,
-    exhausted_at: Option<Time>,
-    tally: Tally,
-}
+    pub(crate) fn tally(&self) -> Tally {
+        let internet = self.internet.lock();
+        Tally {
+            upstream_queries: internet.upstream_queries,
+            unanswered_queries: internet.unanswered_queries,
+            tampered_replies: internet.attacker.tampered_replies,
+            ..self.tally
+        }
+    }
 
-impl Run {
+    pub(crate) async fn take_all(&mut self, steps: &[Step]) -> Result<(), Failure> {
+        for step in steps {
+            self.take(step).await?;
+        }
+        Ok(())
+    }
+
     async fn take(&mut self, step: &Step) -> Result<(), Failure> {
-        match step {
-            Step::Change(change) => {
-                let applied = self.internet.lock().apply(change, self.clock.time());
-                applied.map_err(|why| Failure::invalid(step, why))
+        let outcome = match step {
+            Step::Ask { queries, tamper } => {
+                self.internet.lock().attacker.seed = *tamper;
+                let verdict = self.ask(step, queries).await;
+                self.internet.lock().attacker.seed = None;
+                return verdict;
+            }
+            Step::Change(change) => self.internet.lock().apply(change, self.clock.time()),
+            Step::Servers { target, condition } => {
+                self.internet.lock().set_condition(target, *condition, self.clock.elapsed())
             }
             Step::Wait { seconds } => {
                 sleep(Duration::from_secs((*seconds).into())).await;
                 Ok(())
             }
-            Step::Ask { queries, tamper } => {
-                self.internet.lock().attacker.seed = *tamper;
-                let verdict = self.ask(step, queries).await;
-                self.internet.lock().attacker.seed = None;
-                verdict
-            }
-        }
+        };
+        self.fresh_zones.clear();
+        self.internet.lock().toll.forget_silent_servers();
+        outcome.map_err(|why| Failure::invalid(step, why))
     }
 
     async fn ask(&mut self, step: &Step, queries: &[Query]) -> Result<(), Failure> {
+        let started = Instant::now();
         let asked_at = self.clock.time();
         let spent_before = self.internet.lock().upstream_queries;
-        let replies = join_all(queries.iter().map(|query| self.reply_to(query))).await;
+        let is_troubled = self.internet.lock().links.are_troubled();
+        // What background work has cost since the last step is no excuse for this one.
+        self.internet.lock().toll.take();
+        let tries = if is_troubled { STUB_TRIES } else { 1 };
+        let client = Client::new(&self.resolver, 0);
+        let outcomes = join_all(queries.iter().map(|query| client.keep_asking(query, tries))).await;
 
         let mut internet = self.internet.lock();
         internet.advance(self.clock.time());
-        if internet.upstream_queries - spent_before >= MAX_UPSTREAM_QUERIES {
+        let spent = internet.upstream_queries - spent_before;
+        if spent >= MAX_UPSTREAM_QUERIES {
             self.exhausted_at = Some(self.clock.time());
         }
+        let toll = internet.toll.take();
         let judge = Judge { exhausted_at: self.exhausted_at, ..internet.judge(asked_at) };
-        for (query, reply) in queries.iter().zip(replies) {
-            let reply = reply.map_err(|why| Failure::at(step, Cause::NoReply, why))?;
-            judge.judge(query, &reply).map_err(|Violation { law, reason }| {
-                Failure::at(step, Cause::Broke(law), format!("{reason}\ngot {reply}"))
-            })?;
-            self.tally.count(&reply);
+        let availability = Availability {
+            judge: &judge,
+            links: &internet.links,
+            is_forwarding: self.mode == Mode::Forwarding,
+            asked_at: self.clock.elapsed() - started.elapsed(),
+            toll,
+            fresh_zones: &std::mem::take(&mut self.fresh_zones),
+        };
+        for (query, replies) in queries.iter().zip(outcomes) {
+            let replies = replies.map_err(|why| Failure::at(step, Cause::NoReply, why))?;
+            for reply in &replies {
+                let verdict = judge.judge(query, &reply.message, self.clock.time_at(reply.at));
+                verdict.map_err(|violation| Failure::broke(step, violation, &reply.message))?;
+            }
+            let answer = replies.iter().find(|reply| reply.is_answer());
+            let outcome = &answer.unwrap_or(&replies[0]).message;
+            self.tally.count(outcome);
+            if !is_troubled {
+                continue;
+            }
+            let answered_after = answer.map(|answer| answer.at - started);
+            let promise = availability.promise(&query.question);
+            if let Some(promise) = promise {
+                let verdict = promise.check(answered_after);
+                verdict.map_err(|violation| Failure::broke(step, violation, outcome))?;
+            }
+            self.tally.promised += u64::from(promise.is_some());
+            self.tally.promised_without_retry += u64::from(promise == Some(Promise::WithoutRetry));
+            self.tally.not_promised += u64::from(promise.is_none());
+            self.tally.retried += u64::from(answered_after >= Some(STUB_INTERVAL));
+            // An answer from the cache has taught the resolver nothing about the servers.
+            if answer.is_some_and(|answer| answer.at > started) {
+                self.fresh_zones.extend(availability.zones(&query.question));
+            }
         }
         Ok(())
-    }
-
-    async fn reply_to(&self, query: &Query) -> Result<Message, &'static str> {
-        let message = Message {
-            recursion_desired: true,
-            // So that the reply has AD even without DO (RFC 6840 §5.7).
-            authentic_data: true,
-            checking_disabled: query.checking_disabled,
-            dnssec_ok: query.dnssec_ok,
-            ..Message::query(query.question.clone())
-        };
-        let reply = timeout(CLIENT_TIMEOUT, self.resolver.answer(&message.encode(), CLIENT)).await;
-        let wire = reply.or(Err("the resolver hangs"))?.ok_or("the query was ignored")?;
-        let reply = Message::decode(&wire).filter(|reply| reply.question == query.question);
-        reply.ok_or("what came back is malformed")
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use rootsentry_anchors::{Anchor, Dnskey, Material};
 use rootsentry_resolver::{Config, Trust};
 use rootsentry_sentinel::Dialects;
+use tokio::runtime::{Builder, Runtime};
 
 use crate::dns::Name;
 use crate::failure::Failure;
@@ -15,6 +16,14 @@ use crate::zones::Registry;
 
 /// Nothing is ever evicted from caches of this size, so what is wrongly kept stays to be found.
 const CACHE_SIZE: usize = 16 << 20;
+
+/// One thread, whose time passes only while every task waits.
+pub(crate) fn runtime() -> Runtime {
+    // The resolver draws on this thread's generator.
+    fastrand::seed(0);
+    let runtime = Builder::new_current_thread().enable_time().start_paused(true).build();
+    runtime.expect("a runtime without I/O needs nothing")
+}
 
 /// The zones and records that `steps` begin with, which have always existed, and the other steps.
 pub(crate) fn first_zones(steps: &[Step]) -> Result<(Registry, &[Step]), Failure> {
@@ -37,7 +46,7 @@ pub(crate) fn config(mode: Mode, internet: &Internet) -> Config {
     let root_servers = internet.history.registry.zones().take(1).flat_map(|root| &root.servers);
     let forwarder = (mode == Mode::Forwarding).then(|| SocketAddr::from((FORWARDER, 53)));
     Config {
-        allow: vec!["127.0.0.1/32".parse().expect("a network")],
+        allow: vec!["127.0.0.0/8".parse().expect("a network")],
         dialects: Dialects::NONE,
         root_hints: root_servers.map(|&address| address.into()).collect(),
         forwarders: forwarder.into_iter().collect(),

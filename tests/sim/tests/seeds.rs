@@ -14,6 +14,11 @@ fn the_laws_hold() {
     let Tally { secure, insecure, servfail, nxdomain, tampered_replies, .. } = total;
     let counts = [secure, insecure, servfail, nxdomain, tampered_replies];
     assert!(!counts.contains(&0), "the run proves too little: {total}");
+
+    let Tally { unanswered_queries, promised, promised_without_retry, retried, .. } = total;
+    let counts = [unanswered_queries, promised_without_retry, retried];
+    assert!(!counts.contains(&0), "the network gave too little trouble: {total}");
+    assert!(promised > total.not_promised, "the fourth law excuses too much: {total}");
 }
 
 #[test]

@@ -15,17 +15,19 @@ const CD: u16 = 0x0010;
 const RCODE: u16 = 0x000f;
 /// In the TTL field of the OPT record (RFC 3225 §3).
 const DO: u32 = 0x8000;
+/// An EDNS option (RFC 8914 §2).
+const EXTENDED_ERROR: u16 = 15;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Rcode(u16);
+pub struct Rcode(u16);
 
 impl Rcode {
-    pub(crate) const NOERROR: Self = Self(0);
-    pub(crate) const FORMERR: Self = Self(1);
-    pub(crate) const SERVFAIL: Self = Self(2);
-    pub(crate) const NXDOMAIN: Self = Self(3);
-    pub(crate) const REFUSED: Self = Self(5);
-    pub(crate) const YXDOMAIN: Self = Self(6);
+    pub const NOERROR: Self = Self(0);
+    pub const FORMERR: Self = Self(1);
+    pub const SERVFAIL: Self = Self(2);
+    pub const NXDOMAIN: Self = Self(3);
+    pub const REFUSED: Self = Self(5);
+    pub const YXDOMAIN: Self = Self(6);
 }
 
 impl fmt::Display for Rcode {
@@ -39,7 +41,7 @@ impl fmt::Display for Rcode {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Question {
     pub(crate) name: Name,
     pub(crate) qtype: Type,
@@ -64,6 +66,8 @@ pub(crate) struct Message {
     pub(crate) checking_disabled: bool,
     pub(crate) dnssec_ok: bool,
     pub(crate) rcode: Rcode,
+    /// The first INFO-CODE. It is read, but never written.
+    pub(crate) extended_error: Option<u16>,
     pub(crate) question: Question,
     pub(crate) answer: Vec<Record>,
     pub(crate) authority: Vec<Record>,
@@ -88,6 +92,7 @@ impl Message {
             checking_disabled: false,
             dnssec_ok: false,
             rcode: Rcode::NOERROR,
+            extended_error: None,
             question,
             answer: Vec::new(),
             authority: Vec::new(),
@@ -167,8 +172,21 @@ impl Message {
             *section = (0..count).map(|_| reader.record()).collect::<Option<_>>()?;
         }
         let opt = message.additional.extract_if(.., |record| record.rtype == Type::OPT).next();
+        message.extended_error = opt.as_ref().and_then(|opt| extended_error(&opt.rdata));
         message.dnssec_ok = opt.is_some_and(|opt| opt.ttl & DO != 0);
         (reader.offset == wire.len()).then_some(message)
+    }
+}
+
+fn extended_error(options: &[u8]) -> Option<u16> {
+    let mut reader = Reader { wire: options, offset: 0 };
+    loop {
+        let code = reader.u16()?;
+        let len = reader.u16()?;
+        if code == EXTENDED_ERROR {
+            return reader.u16();
+        }
+        reader.bytes(len.into())?;
     }
 }
 
@@ -177,6 +195,9 @@ impl fmt::Display for Message {
         let Question { name, qtype } = &self.question;
         let ad = if self.authentic_data { "with" } else { "without" };
         write!(f, "{name} {qtype}: {} {ad} AD", self.rcode)?;
+        if let Some(code) = self.extended_error {
+            write!(f, ", extended error {code}")?;
+        }
         for (title, section) in [("answer", &self.answer), ("authority", &self.authority)] {
             for record in section {
                 write!(f, "\n  {title}: {record}")?;

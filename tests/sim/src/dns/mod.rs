@@ -5,7 +5,8 @@ mod message;
 mod name;
 mod record;
 
-pub(crate) use self::message::{Message, Question, Rcode};
+pub use self::message::Rcode;
+pub(crate) use self::message::{Message, Question};
 pub(crate) use self::name::Name;
 pub(crate) use self::record::{Record, Rrset, Type};
 

@@ -1,6 +1,7 @@
 //! Record types, records and RRsets.
 
 use std::fmt;
+use std::net::Ipv4Addr;
 use std::str::FromStr;
 
 use super::{Name, Time};
@@ -59,6 +60,11 @@ impl Record {
         out.extend(self.ttl.to_be_bytes());
         out.extend((self.rdata.len() as u16).to_be_bytes());
         out.extend(&self.rdata);
+    }
+
+    pub(crate) fn address(&self) -> Option<Ipv4Addr> {
+        let octets: [u8; 4] = self.rdata.as_slice().try_into().ok()?;
+        (self.rtype == Type::A).then(|| octets.into())
     }
 
     pub(crate) fn rrsig(&self) -> Option<Rrsig> {

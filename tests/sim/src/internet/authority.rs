@@ -36,7 +36,11 @@ impl Authority<'_> {
             }
         }
         self.answer_from(name, question).unwrap_or_else(|| {
-            self.prove_absent_type(name);
+            if zone.spec.has_spot_proofs && self.reply.dnssec_ok {
+                self.add_authority(&zone.spot_proof(name));
+            } else {
+                self.prove_absent_type(name);
+            }
             self.deny(Rcode::NOERROR)
         })
     }

@@ -20,13 +20,21 @@ impl VirtualClock {
     }
 
     pub(crate) fn time(self) -> Time {
-        START + self.started.elapsed().as_secs() as Time
+        self.time_at(Instant::now())
+    }
+
+    pub(crate) fn time_at(self, instant: Instant) -> Time {
+        START + (instant - self.started).as_secs() as Time
+    }
+
+    pub(crate) fn elapsed(self) -> Duration {
+        self.started.elapsed()
     }
 }
 
 impl Clock for VirtualClock {
     fn now(&self) -> Now {
-        let elapsed = self.started.elapsed();
+        let elapsed = self.elapsed();
         Now::new(elapsed, Duration::from_secs(START.into()) + elapsed)
     }
 

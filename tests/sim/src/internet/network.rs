@@ -3,9 +3,7 @@
 use std::future::pending;
 use std::io;
 use std::net::SocketAddr;
-use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use fastrand::Rng;
 use futures_util::FutureExt;
@@ -13,11 +11,8 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use rootsentry_resolver::Network;
 
-use super::{Internet, VirtualClock};
+use super::{Fate, Internet, Transport, VirtualClock, quirks};
 use crate::dns::Message;
-
-/// Uneven, so that concurrent resolutions overtake each other.
-const ROUND_TRIP_MS: Range<u64> = 1..8;
 
 pub(crate) struct VirtualNetwork {
     internet: Arc<Mutex<Internet>>,
@@ -31,19 +26,30 @@ impl VirtualNetwork {
     }
 
     /// Never ends if no reply comes.
-    async fn exchange(&self, server: SocketAddr, query: &[u8]) -> io::Result<Message> {
+    async fn exchange(
+        &self,
+        server: SocketAddr,
+        query: &[u8],
+        transport: Transport,
+    ) -> io::Result<Vec<u8>> {
         let query = Message::decode(query).expect("the resolver's queries are well-formed");
         let SocketAddr::V4(server) = server else {
             return Err(io::ErrorKind::NetworkUnreachable.into());
         };
-        self.internet.lock().upstream_queries += 1;
-        let round_trip = Duration::from_millis(self.rng.lock().u64(ROUND_TRIP_MS));
+        let server = *server.ip();
+        let now = self.clock.elapsed();
+        let fate = self.internet.lock().send(server, &query.question, transport, now);
+        let Fate::Answered { round_trip } = fate else { return pending().await };
+        let quirk = self.internet.lock().links.condition(server).quirk;
         tokio::time::sleep(round_trip).await;
-        let reply = self.internet.lock().exchange(*server.ip(), &query, self.clock.time());
-        match reply {
-            Some(reply) => Ok(reply),
-            None => pending().await,
+        // The reply is made as it arrives, so its TTLs count from then for the ledger too.
+        let reply = self.internet.lock().exchange(server, &query, self.clock.time());
+        let Some(reply) = reply else { return pending().await };
+        let wire = quirks::encode(reply.clone(), quirk);
+        if transport == Transport::Udp && wire.len() > Message::UDP_SIZE.into() {
+            return Ok(Message { truncated: true, ..reply.reply() }.encode());
         }
+        Ok(wire)
     }
 }
 
@@ -59,11 +65,7 @@ impl Network for VirtualNetwork {
         accept: &'a mut (dyn FnMut(&[u8]) -> bool + Send),
     ) -> BoxFuture<'a, io::Result<()>> {
         async move {
-            let reply = self.exchange(server, query).await?;
-            let mut datagram = reply.encode();
-            if datagram.len() > Message::UDP_SIZE.into() {
-                datagram = Message { truncated: true, ..reply.reply() }.encode();
-            }
+            let datagram = self.exchange(server, query, Transport::Udp).await?;
             if accept(&datagram) { Ok(()) } else { pending().await }
         }
         .boxed()
@@ -74,7 +76,7 @@ impl Network for VirtualNetwork {
         server: SocketAddr,
         query: &'a [u8],
     ) -> BoxFuture<'a, io::Result<Vec<u8>>> {
-        async move { Ok(self.exchange(server, query).await?.encode()) }.boxed()
+        self.exchange(server, query, Transport::Tcp).boxed()
     }
 
     fn spawn(&self, work: BoxFuture<'static, ()>) {

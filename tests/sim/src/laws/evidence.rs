@@ -3,18 +3,21 @@
 
 use std::net::Ipv4Addr;
 
-use super::{FAILURE_TTL, ROUNDING, SIGNATURE_SKEW};
+use super::{DEADLINE, FAILURE_TTL, ROUNDING, SIGNATURE_SKEW};
 use crate::dns::{FOREVER, Name, Time, Type};
 use crate::scenario::ZoneSpec;
 use crate::zones::{History, Registration, Registry, expiration};
 
 /// A resolution that began just in time may take this long to finish, with rounding.
-const GRACE: u32 = ROUNDING + 1;
+pub(crate) fn grace(is_troubled: bool) -> u32 {
+    ROUNDING + if is_troubled { DEADLINE } else { 1 }
+}
 
 #[derive(Clone, Copy)]
 pub(super) struct Evidence<'a> {
     pub(super) history: &'a History,
     pub(super) at: Time,
+    pub(super) grace: u32,
     /// Once a reply has been tampered with, anything in the caches may be a replay.
     pub(super) attacked: bool,
     /// The reply has AD, so it rests on proofs.
@@ -66,7 +69,7 @@ impl<'a> Evidence<'a> {
                     self.is_live(&parent.spec, last_proof, parent.spec.ttls.nsec);
                 path.may_fail |= self.is_unsettled(parent, zone);
                 let end = self.end(&parent.spec, zone.withdrawn_at, zone.spec.ttls.delegation);
-                reachable_until = reachable_until.min(end.saturating_add(GRACE));
+                reachable_until = reachable_until.min(end.saturating_add(self.grace));
                 has_chain_of_trust &= self.has_had_ds(parent, zone);
             }
             path.zones.push(Enclosing { spec: &zone.spec, reachable_until, has_chain_of_trust });
@@ -81,7 +84,7 @@ impl<'a> Evidence<'a> {
 
     fn is_unsettled(&self, parent: &Registration, child: &Registration) -> bool {
         let is_recent = |event: Time, ttl: u32| {
-            event != FOREVER && self.at <= event + ttl + GRACE + FAILURE_TTL
+            event != FOREVER && self.at <= event + ttl + self.grace + FAILURE_TTL
         };
         is_recent(child.withdrawn_at, child.spec.ttls.delegation)
             || is_recent(child.delegated_at, parent.longest_ttl)
@@ -99,9 +102,9 @@ fn last_proof_of_no_ds(parent: &Registration, child: &Registration) -> Time {
 }
 
 /// Whether every delegation that led to `server` has been withdrawn, and has expired.
-pub(crate) fn is_cut_off(registry: &Registry, server: Ipv4Addr, now: Time) -> bool {
+pub(crate) fn is_cut_off(registry: &Registry, server: Ipv4Addr, now: Time, grace: u32) -> bool {
     let has_expired = |zone: &Registration| {
-        now > zone.withdrawn_at.saturating_add(zone.spec.ttls.delegation + GRACE)
+        now > zone.withdrawn_at.saturating_add(zone.spec.ttls.delegation + grace)
     };
     // Any other zones of a server lie below its first.
     let first = registry.zones().find(|zone| zone.servers.contains(&server));

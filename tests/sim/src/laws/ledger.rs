@@ -58,8 +58,14 @@ impl Ledger {
         known.copied().fold(Expiry::default(), Expiry::max)
     }
 
-    /// Finds a record of `reply` whose TTL is more than was left of it at `now`.
-    pub(super) fn check(&self, reply: &Message, now: Time) -> Result<(), String> {
+    /// Finds a record of `reply` whose TTL is more than was left of it at `answered_at`. One that
+    /// ran out while the client waited may still be given, with a TTL of 0.
+    pub(super) fn check(
+        &self,
+        reply: &Message,
+        asked_at: Time,
+        answered_at: Time,
+    ) -> Result<(), String> {
         for record in reply.records() {
             // The CNAME that goes with a DNAME may be the resolver's own work.
             let is_its_dname =
@@ -70,6 +76,7 @@ impl Ledger {
             let Expiry { by_ttl, by_signature } = expiry.unwrap_or_else(|| self.expiry(record));
 
             let end = if reply.authentic_data { by_ttl.min(by_signature) } else { by_ttl };
+            let now = if record.ttl == 0 { asked_at } else { answered_at };
             if now.saturating_add(record.ttl) > end.saturating_add(ROUNDING) {
                 return Err(match end.checked_sub(now) {
                     Some(left) => format!("only {left} s are left of {record}"),

@@ -1,8 +1,10 @@
 //! Each law must reject a wrong answer. Here the test takes the resolver's place: it fetches a true
 //! reply from the forwarder, and then spoils it or keeps it too long.
 
+use std::collections::BTreeSet;
+use std::time::Duration;
+
 use super::*;
-use crate::dns::Question;
 use crate::internet::{FORWARDER, Internet};
 use crate::scenario::{Scenario, Step};
 use crate::setup;
@@ -29,10 +31,31 @@ impl Bench {
         for step in steps.parse::<Scenario>().unwrap().steps {
             match step {
                 Step::Change(change) => self.internet.apply(&change, self.now).unwrap(),
+                Step::Servers { target, condition } => {
+                    self.internet.set_condition(&target, condition, self.elapsed()).unwrap();
+                }
                 Step::Wait { seconds } => self.now += seconds,
                 Step::Ask { .. } => unreachable!("there is no resolver to ask"),
             }
         }
+    }
+
+    fn elapsed(&self) -> Duration {
+        Duration::from_secs((self.now - START).into())
+    }
+
+    /// What an A query is promised, just after an answer from each of `fresh_zones`.
+    fn promise(&self, name: &str, toll_seconds: u64, fresh_zones: &[&str]) -> Option<Promise> {
+        let fresh_zones: BTreeSet<_> = fresh_zones.iter().map(|z| z.parse().unwrap()).collect();
+        let availability = Availability {
+            judge: &self.internet.judge(self.now),
+            links: &self.internet.links,
+            is_forwarding: false,
+            asked_at: self.elapsed(),
+            toll: Duration::from_secs(toll_seconds),
+            fresh_zones: &fresh_zones,
+        };
+        availability.promise(&Question { name: name.parse().unwrap(), qtype: Type::A })
     }
 
     /// The true reply to an A query, with AD.
@@ -47,7 +70,7 @@ impl Bench {
         let query =
             Query { question: reply.question.clone(), dnssec_ok: true, checking_disabled: false };
         let judge = self.internet.judge(self.now);
-        judge.judge(&query, reply).err().map(|violation| violation.law)
+        judge.judge(&query, reply, self.now).err().map(|violation| violation.law)
     }
 }
 
@@ -139,4 +162,34 @@ fn a_withdrawn_zone_takes_its_children_with_it() {
     bench.play("wait 20");
     bench.internet.ledger.note(&reply, bench.now);
     assert_eq!(bench.broken_by(&reply), Some(Law::Freshness));
+}
+
+#[test]
+fn one_working_server_in_each_zone_is_promised_to_be_enough() {
+    let mut bench = Bench::new("zone a. servers=2\nzone b.a.");
+    bench.play("servers a. only=1 dead");
+    assert_eq!(bench.promise("c.b.a.", 0, &[]), Some(Promise::WithRetries));
+    assert_eq!(bench.promise("c.b.a.", 0, &["b.a."]), Some(Promise::WithoutRetry));
+    assert_eq!(bench.promise("c.b.a.", 6, &["b.a."]), None);
+    bench.play("servers a. only=2 outage=20");
+    assert_eq!(bench.promise("c.b.a.", 0, &[]), None);
+    bench.play("wait 18");
+    assert_eq!(bench.promise("c.b.a.", 0, &["b.a."]), Some(Promise::WithRetries));
+}
+
+#[test]
+fn the_path_includes_aliases_and_the_zones_that_name_the_servers() {
+    let mut bench = Bench::new("zone p.\nzone a. hosts=p.\nzone b.\nset c.b. 60 CNAME c.a.");
+    bench.play("servers p. dead");
+    assert_eq!(bench.promise("c.b.", 0, &[]), None);
+    assert_eq!(bench.promise("d.b.", 0, &[]), Some(Promise::WithRetries));
+}
+
+#[test]
+fn a_late_answer_breaks_a_promise() {
+    let after = |seconds| Some(Duration::from_secs(seconds));
+    assert!(Promise::WithRetries.check(after(14)).is_ok());
+    assert!(Promise::WithRetries.check(after(16)).is_err());
+    assert!(Promise::WithRetries.check(None).is_err());
+    assert!(Promise::WithoutRetry.check(after(6)).is_err());
 }

@@ -81,9 +81,8 @@ impl Dice {
             validity: self.pick(&[120, 1800, DAY, 30 * DAY, 30 * DAY, 30 * DAY]),
             servers: self.pick(&[1, 1, 2]),
             shares_server: !apex.is_root() && self.chance(20),
-            hosts_in: None,
             ttls: Ttls::from_fn(|| self.ttl()),
-            apex,
+            ..ZoneSpec::new(apex)
         }
     }
 

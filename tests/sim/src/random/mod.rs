@@ -2,12 +2,15 @@
 //! concern one zone for a while, and many names are kin to those just asked.
 
 mod dice;
+mod trouble;
 
 use self::dice::Dice;
 use crate::dns::{FOREVER, Name, Question, Type};
 use crate::scenario::{Change, Mode, Query, Scenario, Signing, Step};
 use crate::zones::Registry;
 
+/// The share of scenarios in which servers are slow, lossy or silent.
+const TROUBLED_PERCENT: u8 = 35;
 const MAX_ZONE_DEPTH: usize = 6;
 /// How far back a question looks for one to vary.
 const RECENT: usize = 6;
@@ -53,7 +56,9 @@ impl Scenario {
         };
         generator.plant_tree();
         generator.tell_story();
-        Self { mode, steps: generator.steps }
+        let Generator { mut dice, steps, .. } = generator;
+        let scenario = Self { mode, steps };
+        if dice.chance(TROUBLED_PERCENT) { scenario.with_trouble(&mut dice) } else { scenario }
     }
 }
 
@@ -164,7 +169,7 @@ impl Generator {
 
     fn delegate(&mut self, apex: Name, hosts_in: Option<Name>) -> bool {
         let mut zone = self.dice.zone(apex.clone());
-        zone.hosts_in = hosts_in;
+        zone.hosts_in.extend(hosts_in);
         let is_made = apex.depth() <= MAX_ZONE_DEPTH && self.try_change(Change::Delegate(zone));
         self.apexes.extend(is_made.then_some(apex));
         is_made

@@ -1,11 +1,13 @@
 //! A scenario is plain data: how the resolver is set up, and what happens, step by step.
 
+mod condition;
 mod parse;
 mod print;
 mod shrink;
 
 use std::net::Ipv4Addr;
 
+pub(crate) use self::condition::{Condition, Quirk, Target};
 pub(crate) use self::shrink::shrink;
 use crate::dns::{Name, Question, Rrset, Type};
 
@@ -28,6 +30,10 @@ pub(crate) enum Mode {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Step {
     Change(Change),
+    Servers {
+        target: Target,
+        condition: Condition,
+    },
     Wait {
         seconds: u32,
     },
@@ -119,8 +125,12 @@ pub(crate) struct ZoneSpec {
     pub(crate) servers: u8,
     /// The first server is also the parent's first.
     pub(crate) shares_server: bool,
-    /// The zone in which the servers have their names, if another. Then there is no glue.
-    pub(crate) hosts_in: Option<Name>,
+    /// The zones in which the servers have their names, in turn. If none, in this one.
+    pub(crate) hosts_in: Vec<Name>,
+    /// Signatures are made for each reply, by a clock that is so many seconds fast.
+    pub(crate) clock_ahead: Option<u32>,
+    /// A type is denied by a record made for the one name, which lists none of its data.
+    pub(crate) has_spot_proofs: bool,
     pub(crate) ttls: Ttls,
 }
 
@@ -134,9 +144,16 @@ impl ZoneSpec {
             validity: 30 * 86_400,
             servers: 1,
             shares_server: false,
-            hosts_in: None,
+            hosts_in: Vec::new(),
+            clock_ahead: None,
+            has_spot_proofs: false,
             ttls: Ttls::from_fn(|| 3600),
         }
+    }
+
+    /// The other zones in which servers have their names. Those servers have no glue.
+    pub(crate) fn providers(&self) -> impl Iterator<Item = &Name> {
+        self.hosts_in.iter().filter(|home| **home != self.apex)
     }
 
     pub(crate) fn opts_out(&self) -> bool {

@@ -3,7 +3,10 @@
 use std::num::NonZero;
 use std::str::{FromStr, SplitWhitespace};
 
-use super::{Change, Data, Mode, Query, RecordSpec, Scenario, Signing, SpareKey, Step, ZoneSpec};
+use super::{
+    Change, Condition, Data, Mode, Query, Quirk, RecordSpec, Scenario, Signing, SpareKey, Step,
+    Target, ZoneSpec,
+};
 use crate::dns::{Question, Type};
 
 type Result<T> = std::result::Result<T, String>;
@@ -34,6 +37,7 @@ fn step(line: &str) -> Result<Step> {
     let step = match verb {
         "ask" => return ask(rest),
         "wait" => Step::Wait { seconds: next(words)? },
+        "servers" => servers(words)?,
         "zone" => Step::Change(Change::Delegate(zone(words)?)),
         "set" => Step::Change(Change::Set(record(words)?)),
         "remove" => Step::Change(Change::Remove { owner: next(words)?, rtype: next(words)? }),
@@ -50,21 +54,49 @@ fn ask(text: &str) -> Result<Step> {
         Some((queries, seed)) => (queries, Some(value(seed)?)),
         None => (text, None),
     };
-    Ok(Step::Ask { queries: queries.split('&').map(query).collect::<Result<_>>()?, tamper })
+    Ok(Step::Ask { queries: queries.split('&').map(str::parse).collect::<Result<_>>()?, tamper })
 }
 
-fn query(text: &str) -> Result<Query> {
-    let words = &mut text.split_whitespace();
-    let question = Question { name: next(words)?, qtype: next(words)? };
-    let mut query = Query { question, dnssec_ok: false, checking_disabled: false };
+impl FromStr for Query {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let words = &mut text.split_whitespace();
+        let question = Question { name: next(words)?, qtype: next(words)? };
+        let mut query = Self { question, dnssec_ok: false, checking_disabled: false };
+        for word in words {
+            match word {
+                "+do" => query.dnssec_ok = true,
+                "+cd" => query.checking_disabled = true,
+                _ => return Err(unexpected(word)),
+            }
+        }
+        Ok(query)
+    }
+}
+
+fn servers(words: &mut SplitWhitespace<'_>) -> Result<Step> {
+    let mut target = match words.next().ok_or("it ends too soon")? {
+        "forwarder" => Target::Forwarder,
+        apex => Target::Zone { apex: value(apex)?, only: None },
+    };
+    let mut condition = Condition::default();
     for word in words {
-        match word {
-            "+do" => query.dnssec_ok = true,
-            "+cd" => query.checking_disabled = true,
-            _ => return Err(unexpected(word)),
+        match (word.split_once('=').unwrap_or((word, "")), &mut target) {
+            (("only", number), Target::Zone { only, .. }) => *only = Some(value(number)?),
+            (("delay", ms), _) => condition.delay_ms = value(ms)?,
+            (("jitter", ms), _) => condition.jitter_ms = value(ms)?,
+            (("loss", percent), _) => condition.loss_percent = value(percent)?,
+            (("outage", seconds), _) => condition.outage_seconds = value(seconds)?,
+            (("dead", ""), _) => condition.is_dead = true,
+            (("ignores", qtype), _) => condition.ignored_type = Some(value(qtype)?),
+            _ => {
+                let quirk = Quirk::ALL.into_iter().find(|quirk| quirk.word() == word);
+                condition.quirk = Some(quirk.ok_or_else(|| unexpected(word))?);
+            }
         }
     }
-    Ok(query)
+    Ok(Step::Servers { target, condition })
 }
 
 fn record(words: &mut SplitWhitespace<'_>) -> Result<RecordSpec> {
@@ -96,7 +128,11 @@ fn zone(words: &mut SplitWhitespace<'_>) -> Result<ZoneSpec> {
             (("validity", seconds), _) => zone.validity = value(seconds)?,
             (("servers", count), _) => zone.servers = value::<NonZero<u8>>(count)?.get(),
             (("shared", ""), _) => zone.shares_server = true,
-            (("hosts", apex), _) => zone.hosts_in = Some(value(apex)?),
+            (("hosts", apexes), _) => {
+                zone.hosts_in = apexes.split(',').map(value).collect::<Result<_>>()?
+            }
+            (("clock-ahead", seconds), _) => zone.clock_ahead = Some(value(seconds)?),
+            (("spot-proofs", ""), _) => zone.has_spot_proofs = true,
             ((key, seconds), _) => {
                 let known = zone.ttls.named().into_iter().find(|(name, _)| *name == key);
                 let (_, ttl) = known.ok_or_else(|| unexpected(word))?;
@@ -131,6 +167,15 @@ mod tests {
         for scenario in (0..50).map(Scenario::random) {
             assert_eq!(scenario.to_string().parse(), Ok(scenario));
         }
+    }
+
+    #[test]
+    fn misbehaviour_is_printed_as_it_was_written() {
+        let text = "zone a. hosts=a.,. clock-ahead=3 spot-proofs\n\
+                    servers a. only=1 false-nxdomain\n\
+                    servers forwarder missing-opt\n\
+                    servers . no-signatures\n";
+        assert_eq!(text.parse::<Scenario>().unwrap().to_string(), text);
     }
 
     #[test]

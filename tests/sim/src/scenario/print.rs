@@ -2,7 +2,11 @@
 
 use std::fmt::{Display, Formatter, Result};
 
-use super::{Change, Data, Mode, Query, RecordSpec, Scenario, Signing, SpareKey, Step, ZoneSpec};
+use super::{
+    Change, Condition, Data, Mode, Query, RecordSpec, Scenario, Signing, SpareKey, Step, Target,
+    ZoneSpec,
+};
+use crate::dns::Name;
 
 impl Display for Scenario {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
@@ -19,11 +23,12 @@ impl Display for Step {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
         match self {
             Self::Change(change) => change.fmt(f),
+            Self::Servers { target, condition } => write!(f, "servers {target}{condition}"),
             Self::Wait { seconds } => write!(f, "wait {seconds}"),
             Self::Ask { queries, tamper } => {
                 let queries: Vec<String> = queries.iter().map(Query::to_string).collect();
                 write!(f, "ask {}", queries.join(" & "))?;
-                tamper.map_or(Ok(()), |seed| write!(f, " tamper={seed}"))
+                optional(f, "tamper", *tamper)
             }
         }
     }
@@ -34,6 +39,31 @@ impl Display for Query {
         write!(f, "{} {}", self.question.name, self.question.qtype)?;
         flag(f, "+do", self.dnssec_ok)?;
         flag(f, "+cd", self.checking_disabled)
+    }
+}
+
+impl Display for Target {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        match self {
+            Self::Forwarder => f.write_str("forwarder"),
+            Self::Zone { apex, only } => {
+                apex.fmt(f)?;
+                optional(f, "only", *only)
+            }
+        }
+    }
+}
+
+/// Each word has a space before it.
+impl Display for Condition {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        option(f, "delay", self.delay_ms, 0)?;
+        option(f, "jitter", self.jitter_ms, 0)?;
+        option(f, "loss", self.loss_percent, 0)?;
+        option(f, "outage", self.outage_seconds, 0)?;
+        flag(f, "dead", self.is_dead)?;
+        optional(f, "ignores", self.ignored_type)?;
+        self.quirk.map_or(Ok(()), |quirk| write!(f, " {}", quirk.word()))
     }
 }
 
@@ -78,9 +108,10 @@ impl Display for ZoneSpec {
         option(f, "validity", self.validity, default.validity)?;
         option(f, "servers", self.servers, default.servers)?;
         flag(f, "shared", self.shares_server)?;
-        if let Some(zone) = &self.hosts_in {
-            write!(f, " hosts={zone}")?;
-        }
+        let homes: Vec<String> = self.hosts_in.iter().map(Name::to_string).collect();
+        option(f, "hosts", homes.join(",").as_str(), "")?;
+        optional(f, "clock-ahead", self.clock_ahead)?;
+        flag(f, "spot-proofs", self.has_spot_proofs)?;
         let mut ttls = self.ttls;
         for ((key, ttl), (_, default)) in ttls.named().into_iter().zip(default.ttls.named()) {
             option(f, key, ttl, default)?;
@@ -91,6 +122,10 @@ impl Display for ZoneSpec {
 
 fn flag(f: &mut Formatter<'_>, word: &str, is_set: bool) -> Result {
     if is_set { write!(f, " {word}") } else { Ok(()) }
+}
+
+fn optional(f: &mut Formatter<'_>, key: &str, value: Option<impl Display>) -> Result {
+    value.map_or(Ok(()), |value| write!(f, " {key}={value}"))
 }
 
 fn option<T: Display + PartialEq>(

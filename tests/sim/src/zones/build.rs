@@ -44,7 +44,7 @@ impl Builder<'_> {
     fn delegate(&mut self, parent: &mut Zone, child: &Registration) {
         let ttl = child.spec.ttls.delegation;
         parent.insert(name_servers(child, ttl));
-        for (host, address) in child.hosts().filter(|_| child.spec.hosts_in.is_none()) {
+        for (host, address) in child.hosts().filter(|(host, _)| child.has_glue_for(host)) {
             parent.glue.push(Rrset::single(&host, Type::A, ttl, address.octets().into()));
         }
         if child.ds_at <= self.now {

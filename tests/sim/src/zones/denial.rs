@@ -21,6 +21,27 @@ impl Zone {
         before.or(self.denial_chain.last_key_value()).map(|(_, rrset)| rrset)
     }
 
+    /// A record that spans nothing but `name`, and lists none of its data. Some load balancers
+    /// make these, not knowing what other types the name has.
+    pub(crate) fn spot_proof(&self, name: &Name) -> Rrset {
+        let ttl = self.spec.ttls.nsec;
+        let Some(params) = self.spec.nsec3 else {
+            // The next name is `\000.name` (RFC 4471 §3.1.2).
+            let bitmap = type_bitmap([Type::RRSIG, Type::NSEC].into_iter());
+            return Rrset::single(
+                name,
+                Type::NSEC,
+                ttl,
+                [vec![1, 0], name.wire(), bitmap].concat(),
+            );
+        };
+        let hash = hash(name, &params.salt(), params.iterations);
+        let next = successor(hash.clone());
+        let bitmap = type_bitmap([Type::RRSIG].into_iter());
+        let rdata = [params.rdata(false), vec![next.len() as u8], next, bitmap].concat();
+        Rrset::single(&self.apex().child(&base32hex(&hash)), Type::NSEC3, ttl, rdata)
+    }
+
     pub(super) fn add_denial_chain(&mut self) {
         match self.spec.nsec3 {
             Some(params) => self.add_nsec3_chain(params),
@@ -77,6 +98,16 @@ impl Nsec3Params {
 fn hash(name: &Name, salt: &[u8], iterations: u16) -> Vec<u8> {
     (0..=iterations)
         .fold(name.wire(), |data, _| digest(&SHA1, &[&data, salt].concat()).as_ref().into())
+}
+
+fn successor(mut hash: Vec<u8>) -> Vec<u8> {
+    for byte in hash.iter_mut().rev() {
+        *byte = byte.wrapping_add(1);
+        if *byte != 0 {
+            break;
+        }
+    }
+    hash
 }
 
 /// RFC 4648 §7, for whole groups of five bytes.

@@ -53,12 +53,17 @@ impl Registration {
     }
 
     /// The name and the address of each server.
-    pub(super) fn hosts(&self) -> impl Iterator<Item = (Name, Ipv4Addr)> {
-        let home = self.spec.hosts_in.as_ref().unwrap_or(&self.spec.apex);
-        self.servers.iter().map(|&address| {
+    pub(crate) fn hosts(&self) -> impl Iterator<Item = (Name, Ipv4Addr)> {
+        let mut homes = self.spec.hosts_in.iter().cycle();
+        self.servers.iter().map(move |&address| {
+            let home = homes.next().unwrap_or(&self.spec.apex);
             let [.., zone, server] = address.octets();
             (home.child(&format!("ns{zone}-{server}")), address)
         })
+    }
+
+    pub(crate) fn has_glue_for(&self, host: &Name) -> bool {
+        host.parent() == self.spec.apex
     }
 }
 
@@ -127,9 +132,8 @@ impl Registry {
         if apex.is_wildcard() || (apex.is_root() && spec.signing != Signing::Signed) {
             return Err("a wildcard cannot be a zone, and the root must be signed");
         }
-        if let Some(home) = &spec.hosts_in
-            && (!self.zones.contains_key(home) || self.has_dname_at_or_above(home))
-        {
+        let is_unfit = |home| !self.zones.contains_key(home) || self.has_dname_at_or_above(home);
+        if spec.providers().any(is_unfit) {
             return Err("the servers' names need a zone that exists and has room for them");
         }
         let number = u8::try_from(self.zones.len()).or(Err("too many zones"))?;
@@ -209,8 +213,8 @@ impl Registry {
 
     fn withdraw(&mut self, apex: &Name, now: Time) -> Result<(), Refusal> {
         let depends_on_it = |other: &Registration| {
-            let home = other.spec.hosts_in.as_ref();
-            home.is_some_and(|home| home.is_within(apex)) && !other.spec.apex.is_within(apex)
+            other.spec.providers().any(|home| home.is_within(apex))
+                && !other.spec.apex.is_within(apex)
         };
         if self.zones.values().any(depends_on_it) {
             return Err("another zone's servers have their names in it");

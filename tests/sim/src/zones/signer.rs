@@ -11,7 +11,10 @@ use crate::scenario::ZoneSpec;
 
 /// When the signatures that a zone serves at `now` were made.
 fn inception(zone: &ZoneSpec, now: Time) -> Time {
-    now - now % (zone.validity / 2)
+    match zone.clock_ahead {
+        Some(seconds) => now.saturating_add(seconds),
+        None => now - now % (zone.validity / 2),
+    }
 }
 
 /// When the signatures that a zone serves at `now` expire.
