@@ -59,7 +59,7 @@ fn a_resolver_reloads_without_losing_a_query_and_a_bad_file_changes_nothing() {
             }
             for (lines, cause) in [
                 ("lsten = '192.0.2.53'", "line 5: unknown key `lsten`; did you mean `listen`?"),
-                ("listen = '192.0.2.99'\nno-sentinel = true", "cannot listen on 192.0.2.99"),
+                ("listen = '198.51.100.1'\nno-sentinel = true", "cannot listen on 198.51.100.1"),
                 (
                     "listen = '192.0.2.53:54'\nno-sentinel = true\ninterface = 'eth9'",
                     "no interface eth9",

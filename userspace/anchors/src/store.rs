@@ -35,10 +35,16 @@ pub enum Error {
          or empty the directory to start again from the configured anchors"
     )]
     Damaged { path: PathBuf, problem: String },
-    #[error(
-        "cannot save the anchors' state in {path}: {cause}; free some space or allow writing, and it will be saved"
-    )]
+    /// The directory `path` cannot be written, or there is no permission to read what it holds.
+    #[error("cannot keep the anchors' state in {path}: {cause}; {}", remedy(cause))]
     Save { path: PathBuf, cause: io::Error },
+}
+
+fn remedy(cause: &io::Error) -> &'static str {
+    match cause.kind() {
+        io::ErrorKind::PermissionDenied => "give the directory and its files to the daemon's user",
+        _ => "free some space or allow writing, and it will be saved",
+    }
 }
 
 pub struct Store {
@@ -74,27 +80,36 @@ impl Store {
         entries.iter().map(fs::DirEntry::path).chain([directory.into()]).collect()
     }
 
+    /// The files that hold the state.
+    pub fn files(directory: &Path) -> [PathBuf; 2] {
+        [FILE, LAST_GOOD].map(|name| directory.join(name))
+    }
+
     /// Reads the state without locking it.
     pub fn read(directory: &Path) -> Result<(Saved, Option<String>), Error> {
         let path = directory.join(FILE);
-        let problem = match read(&path) {
+        let failure = match read(directory, FILE) {
             Ok(Some(saved)) => return Ok((saved, None)),
             Ok(None) => None,
-            Err(Error::Damaged { problem, .. }) => Some(problem),
-            Err(error) => return Err(error),
+            Err(error @ Error::TooNew { .. }) => return Err(error),
+            Err(error) => Some(error),
         };
-        match (read(&directory.join(LAST_GOOD)), problem) {
-            (Ok(Some(saved)), problem) => {
-                let problem = problem.unwrap_or("it is gone".into());
+        match (read(directory, LAST_GOOD), failure) {
+            (Ok(Some(saved)), failure) => {
+                let problem = match failure {
+                    Some(Error::Damaged { problem, .. }) => problem,
+                    Some(_) => "there is no permission to read it".into(),
+                    None => "it is gone".into(),
+                };
+                let path = path.display();
                 Ok((
                     saved,
-                    Some(format!(
-                        "{} was recovered from its last good copy: {problem}",
-                        path.display()
-                    )),
+                    Some(format!("{path} was recovered from its last good copy: {problem}")),
                 ))
             }
-            (_, Some(problem)) => Err(Error::Damaged { path, problem }),
+            // A copy that may not be read may well be good, so nobody must be told to discard it.
+            (Err(denied @ Error::Save { .. }), _) => Err(denied),
+            (_, Some(failure)) => Err(failure),
             (last_good, None) => Ok((last_good?.unwrap_or_default(), None)),
         }
     }
@@ -140,7 +155,8 @@ fn checksum(state: &Value) -> String {
         .encode(ring::digest::digest(&ring::digest::SHA256, state.to_string().as_bytes()).as_ref())
 }
 
-fn read(path: &Path) -> Result<Option<Saved>, Error> {
+fn read(directory: &Path, name: &str) -> Result<Option<Saved>, Error> {
+    let path = &directory.join(name);
     let damaged =
         |problem: &dyn ToString| Error::Damaged { path: path.into(), problem: problem.to_string() };
     let bytes = match fs::read(path) {
@@ -148,6 +164,9 @@ fn read(path: &Path) -> Result<Option<Saved>, Error> {
             if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) =>
         {
             return Ok(None);
+        }
+        Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {
+            return Err(Error::Save { path: directory.into(), cause });
         }
         result => result.map_err(|error| damaged(&error))?,
     };

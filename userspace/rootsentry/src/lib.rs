@@ -1,5 +1,6 @@
 //! The `rootsentry` command. It is a library only so that the fuzzers can reach into it.
 
+mod addresses;
 mod anchors;
 mod check;
 mod control;
@@ -11,10 +12,12 @@ mod manual;
 mod measure;
 mod metrics;
 mod output;
+mod permissions;
 mod probe;
 mod process;
 mod settings;
 mod signals;
+mod state_dir;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

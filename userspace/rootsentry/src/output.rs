@@ -63,3 +63,8 @@ pub(crate) fn anchor_table(anchors: &[Summary]) -> String {
     let header = ["ZONE", "TAG", "ALGORITHM", "STATE", "TRUSTED", "SINCE", "HOLD-DOWN ENDS"];
     table(header, anchors.iter().map(row))
 }
+
+/// As a shell would need it.
+pub(crate) fn quoted(text: &str) -> String {
+    shlex::try_quote(text).map_or(text.into(), Into::into)
+}

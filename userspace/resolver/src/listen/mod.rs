@@ -36,7 +36,7 @@ impl ListenError {
             io::ErrorKind::PermissionDenied => {
                 "run as root, grant CAP_NET_BIND_SERVICE, or use a port above 1023"
             }
-            _ => "check that this host has the address",
+            _ => "check that --listen names a unicast address, of a family that this host has",
         }
     }
 }
@@ -63,6 +63,7 @@ pub struct Listeners {
 }
 
 impl Listeners {
+    /// The host need not have `address` yet. It is served from the moment that it comes.
     pub fn open(
         resolver: &Arc<Resolver>,
         address: SocketAddr,
@@ -120,10 +121,14 @@ impl Listeners {
     }
 }
 
+/// A socket that can be bound to an address which the host has yet to get.
 fn socket(address: SocketAddr, kind: Type) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
+        socket.set_freebind_v6(true)?;
+    } else {
+        socket.set_freebind_v4(true)?;
     }
     Ok(socket)
 }

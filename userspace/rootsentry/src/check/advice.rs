@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::validator::Validator;
 use super::{PACKAGED_CONFIG, host};
-use crate::output::word;
+use crate::output::{quoted, word};
 use crate::settings::Role;
 
 pub(super) fn add_filter(validator: &Validator, config: Option<&Path>) -> String {
@@ -37,9 +37,4 @@ pub(super) fn start(role: Role, config: Option<&Path>) -> String {
 
 pub(super) fn paths(paths: &[PathBuf], between: &str) -> String {
     paths.iter().map(|path| quoted(&path.to_string_lossy())).collect::<Vec<_>>().join(between)
-}
-
-/// As a shell would need it.
-fn quoted(text: &str) -> String {
-    shlex::try_quote(text).map_or(text.into(), Into::into)
 }

@@ -1,17 +1,14 @@
-//! Checks of the host: its clock, kernel, addresses and state directory.
+//! Checks of the host: its clock, kernel and addresses.
 
 use std::fs;
 use std::io::ErrorKind;
 use std::net::{SocketAddr, UdpSocket};
-use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
 
 use anyhow::{Result, anyhow, ensure};
 use jiff::Timestamp;
 use nix::net::if_::InterfaceFlags;
-use rootsentry_anchors::store::Store;
 
-use super::{Grade, Report};
+use crate::addresses;
 
 /// 2026-10-11, the last rollover before this release. No right clock shows less.
 const EARLIEST: i64 = 1_791_676_800;
@@ -48,51 +45,15 @@ pub(super) fn address(address: SocketAddr) -> Result<String> {
     // A moment on the real port could swallow a client's query, but only if nothing serves it.
     UdpSocket::bind(address).map(|_| format!("{address} is free")).map_err(|error| {
         let remedy = match error.kind() {
+            ErrorKind::AddrNotAvailable => return anyhow!(addresses::warning(address, "--listen")),
             ErrorKind::AddrInUse => {
                 "stop the server that has it, or put the filter in front of that"
             }
             ErrorKind::PermissionDenied => "start as root, or as the packaged service",
-            _ => "check that this host has the address",
+            _ => "check that --listen names a unicast address, of a family that this host has",
         };
         anyhow!("cannot listen on {address}: {error}; {remedy}")
     })
-}
-
-pub(super) fn examine_state(directory: &Path, report: &mut Report) {
-    let shown = directory.display();
-    if fs::read_dir(directory).is_err_and(|error| error.kind() == ErrorKind::PermissionDenied) {
-        return report.add(
-            "state",
-            Grade::Warning,
-            format!("cannot look into {shown}; check as root"),
-        );
-    }
-    match Store::read(directory) {
-        Ok((_, Some(recovery))) => report.add("state", Grade::Warning, recovery),
-        Ok((saved, None)) => {
-            report.add("state", Grade::Ok, &shown);
-            if let Some(last) =
-                saved.tracker.history().back().filter(|last| last.at > Timestamp::now())
-            {
-                report.add(
-                    "clock",
-                    Grade::Warning,
-                    format!(
-                        "the state was changed at {:.0}, which is still to come; set the clock",
-                        last.at
-                    ),
-                );
-            }
-        }
-        Err(error) => report.add("state", Grade::Error, error),
-    }
-    if fs::metadata(directory).is_ok_and(|directory| directory.permissions().mode() & 0o002 != 0) {
-        report.add(
-            "state",
-            Grade::Warning,
-            format!("any user could put a trust anchor into {shown}; run `chmod o-w {shown}`"),
-        );
-    }
 }
 
 /// The interface of the default route, or else the first that is up and has an address.

@@ -4,6 +4,7 @@
 mod advice;
 mod host;
 mod report;
+mod state;
 mod validator;
 
 use std::path::{Path, PathBuf};
@@ -17,6 +18,7 @@ use rootsentry_datapath::requirements;
 use self::advice::paths;
 use self::report::{Grade, Report};
 use self::validator::Validator;
+use crate::addresses;
 use crate::control::{Command, Status, client};
 use crate::output::{list, print, print_json, word};
 use crate::settings::{PathChoice, Role, Settings};
@@ -80,7 +82,7 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
     examine_anchors(settings, filterable.filter(|_| settings.mirrors_validator()), report);
     report.judge("clock", Grade::Error, host::clock(Timestamp::now()));
     if let Some(directory) = settings.state_dir() {
-        host::examine_state(directory, report);
+        state::examine(directory, settings, running.is_some(), report);
     }
     if let Some(user) = &settings.user {
         report.judge("user", Grade::Error, crate::daemon::find_user(user).map(|user| user.name));
@@ -89,6 +91,11 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
     let is_ours = |listen| running.as_ref().is_some_and(|status| status.listen.contains(listen));
     for listen in settings.listen.iter().filter(|listen| !is_ours(listen)) {
         report.judge("address", Grade::Warning, host::address(listen.0));
+    }
+    if let Some(address) = settings.metrics.filter(|_| running.is_none())
+        && addresses::is_missing(address) == Some(true)
+    {
+        report.add("address", Grade::Warning, addresses::warning(address, "--metrics"));
     }
 
     let is_unconfigured =

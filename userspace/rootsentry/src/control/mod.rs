@@ -109,12 +109,15 @@ pub(crate) enum WarningKind {
     ExportFailed,
     /// A configured interface is down, or cannot be attached to.
     InterfaceUnusable,
+    /// The host lacks an address that the daemon listens on.
+    AddressMissing,
     ReloadFailed,
     RestartNeeded,
 }
 
 impl WarningKind {
-    /// Whether clients are better sent to another node.
+    /// Whether clients are better sent to another node. A missing address does not count, since
+    /// a standby node gets the shared address only if it is ready.
     pub(crate) fn stops_service(self) -> bool {
         matches!(self, Self::MissingSigner | Self::NoTrustedKey)
     }

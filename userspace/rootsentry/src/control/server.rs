@@ -2,6 +2,7 @@
 
 use std::ffi::CString;
 use std::fs::{self, Permissions};
+use std::io;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use tokio::time::{sleep, timeout};
 
 use super::{Command, Failure, MAX_REQUEST_LEN, Reply, VERSION};
 use crate::daemon::Daemon;
+use crate::permissions::Obstacle;
 
 const MAX_CLIENTS: usize = 32;
 /// How long a client may take to send a request or to read a reply.
@@ -43,13 +45,22 @@ impl Server {
         }
         let bind = || {
             path.parent().map_or(Ok(()), fs::create_dir_all)?;
-            let _ = fs::remove_file(path);
+            match fs::remove_file(path) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+                _ => {}
+            }
             let listener = UnixListener::bind(path)?;
             fs::set_permissions(path, Permissions::from_mode(0o660))?;
             Ok(listener)
         };
-        let listener = bind().map_err(|error: std::io::Error| {
-            anyhow!("cannot listen on {shown}: {error}; choose another path with --control")
+        let listener = bind().map_err(|error| match Obstacle::to_creating(path, &error) {
+            Some(obstacle) => anyhow!(
+                "cannot listen on {shown}: {obstacle}; \
+                 give --control a path in a directory that this user may write to"
+            ),
+            None => {
+                anyhow!("cannot listen on {shown}: {error}; choose another path with --control")
+            }
         })?;
         Ok(Self { listener, path: path.into() })
     }

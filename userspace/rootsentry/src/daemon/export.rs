@@ -1,9 +1,10 @@
 //! Hands the tracker's anchors to another validator: writes its file, and runs the command that
 //! makes it load that.
 
-use std::fs;
+use std::path::Path;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
+use std::{fs, io};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::sys::signal::{Signal, killpg};
@@ -14,6 +15,7 @@ use tokio::process::Command;
 use tokio::time::{sleep, timeout};
 
 use super::Daemon;
+use crate::permissions::Obstacle;
 use crate::settings::Export;
 
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(30);
@@ -91,11 +93,20 @@ fn write(Export { format, path }: &Export, anchors: &AnchorSet) -> Result<bool> 
     if !old.is_empty() && !old.contains(Format::MARK) {
         // dnsmasq skips names that end in a tilde.
         let backup = format!("{}~", path.display());
-        fs::copy(path, &backup).with_context(|| format!("cannot keep the old file as {backup}"))?;
+        fs::copy(path, &backup)
+            .map_err(|error| explain(path, error))
+            .with_context(|| format!("cannot keep the old file as {backup}"))?;
         tracing::info!("kept the former {} as {backup}", path.display());
     }
-    store::replace(path, &text).with_context(context)?;
+    store::replace(path, &text).map_err(|error| explain(path, error)).with_context(context)?;
     Ok(true)
+}
+
+fn explain(path: &Path, error: io::Error) -> anyhow::Error {
+    match Obstacle::to_creating(path, &error) {
+        Some(obstacle) => anyhow!("{obstacle}; export to a directory that this user may write to"),
+        None => error.into(),
+    }
 }
 
 /// The command is the operator's own text. Nothing from the DNS is put into it.

@@ -30,6 +30,7 @@ pub(crate) use self::privileges::find_user;
 use self::refresh::Refreshes;
 pub(crate) use self::service::run;
 use self::trust::Trust;
+use crate::addresses::MissingAddresses;
 use crate::control::{Warning, server::Server};
 use crate::metrics::Exporter;
 use crate::output::list;
@@ -63,6 +64,7 @@ struct State {
     refreshes: Refreshes,
     delivery: export::Delivery,
     interface_problems: Vec<String>,
+    missing_addresses: MissingAddresses,
     reload_failure: Option<String>,
     restart_needed: Option<String>,
     /// As last logged.
@@ -83,6 +85,7 @@ impl State {
             refreshes: Refreshes::default(),
             delivery: export::Delivery::default(),
             interface_problems: Vec::new(),
+            missing_addresses: MissingAddresses::among(settings),
             reload_failure: None,
             restart_needed: None,
             warnings: Vec::new(),
@@ -111,7 +114,8 @@ impl State {
             self.datapath.as_ref().map(|datapath| datapath.health().problems).unwrap_or_default();
         let has_news =
             std::mem::replace(&mut self.interface_problems, problems) != self.interface_problems;
-        self.trust.follow(is_finished) | self.negative.expire() | has_news
+        let has_moved = self.missing_addresses.follow(&self.settings);
+        self.trust.follow(is_finished) | self.negative.expire() | has_news | has_moved
     }
 }
 

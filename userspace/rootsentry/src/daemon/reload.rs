@@ -45,6 +45,7 @@ impl Daemon {
         }
         logging::set_level(settings.log_level.unwrap_or_default());
         state.trust.reconfigure(&settings, files);
+        state.missing_addresses.follow(&settings);
         state.restart_needed = restart_needed(&self.started_with, &settings);
         (state.settings, state.resolver_config) = (settings, resolver_config);
         tracing::info!("reloaded");

@@ -16,6 +16,7 @@ use super::files::AnchorFiles;
 use crate::control::{Warning, WarningKind};
 use crate::output::word;
 use crate::settings::Settings;
+use crate::state_dir;
 
 const SAVE_RETRY: Duration = Duration::from_secs(2);
 
@@ -48,10 +49,11 @@ pub(super) fn now() -> Timestamp {
 
 impl Trust {
     pub(super) fn load(settings: &Settings) -> Result<Self> {
-        let (store, saved, recovery) = match settings.state_dir().map(Store::open).transpose()? {
-            Some(Opened { store, saved, recovery }) => (Some(store), saved, recovery),
-            None => Default::default(),
-        };
+        let (store, saved, recovery) =
+            match settings.state_dir().map(state_dir::open).transpose()? {
+                Some(Opened { store, saved, recovery }) => (Some(store), saved, recovery),
+                None => Default::default(),
+            };
         let mut trust = Self {
             files: AnchorFiles::default(),
             owner: Owner::Files,
@@ -194,8 +196,10 @@ impl Trust {
 
         let is_current = self.on_disk.as_ref() == Some(&self.saved) && self.save_failure.is_none();
         if let Some(store) = self.store.as_mut().filter(|_| !is_current) {
-            self.save_failure =
-                store.save(&self.saved).err().map(|error| (error.to_string(), Instant::now()));
+            self.save_failure = store
+                .save(&self.saved)
+                .err()
+                .map(|error| (state_dir::explain(&error), Instant::now()));
             self.on_disk = Some(self.saved.clone());
         }
     }

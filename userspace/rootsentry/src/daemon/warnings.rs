@@ -23,6 +23,9 @@ impl State {
                 .map(|problem| WarningKind::InterfaceUnusable.saying(problem)),
         );
         warnings.extend(
+            self.missing_addresses.warnings().map(|text| WarningKind::AddressMissing.saying(text)),
+        );
+        warnings.extend(
             self.reload_failure.iter().map(|failure| WarningKind::ReloadFailed.saying(failure)),
         );
         warnings.extend(

@@ -1,0 +1,72 @@
+//! One metric with all of its series, as read at one moment.
+
+use std::fmt;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet};
+use prometheus_client::metrics::MetricType;
+
+/// Labels, and a value.
+pub(super) type Sample = (Vec<(&'static str, String)>, u64);
+
+#[derive(Debug)]
+pub(super) struct Family {
+    name: &'static str,
+    help: &'static str,
+    series: Series,
+}
+
+#[derive(Debug)]
+enum Series {
+    Counter(Vec<Sample>),
+    Gauge(Vec<Sample>),
+}
+
+impl Family {
+    pub(super) fn counter(
+        name: &'static str,
+        help: &'static str,
+        samples: impl IntoIterator<Item = Sample>,
+    ) -> Self {
+        Self { name, help, series: Series::Counter(samples.into_iter().collect()) }
+    }
+
+    pub(super) fn gauge(
+        name: &'static str,
+        help: &'static str,
+        samples: impl IntoIterator<Item = Sample>,
+    ) -> Self {
+        Self { name, help, series: Series::Gauge(samples.into_iter().collect()) }
+    }
+}
+
+impl Collector for Family {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let name = format!("rootsentry_{}", self.name);
+        let kind = match self.series {
+            Series::Counter(_) => MetricType::Counter,
+            Series::Gauge(_) => MetricType::Gauge,
+        };
+        let mut family = encoder.encode_descriptor(&name, self.help, None, kind)?;
+        match &self.series {
+            Series::Counter(samples) => encode_each(&mut family, samples, |metric, value| {
+                metric.encode_counter::<NoLabelSet, _, u64>(&value, None)
+            }),
+            Series::Gauge(samples) => encode_each(&mut family, samples, |metric, value| {
+                metric.encode_gauge(&(value as i64))
+            }),
+        }
+    }
+}
+
+fn encode_each(
+    family: &mut MetricEncoder<'_>,
+    samples: &[Sample],
+    encode: impl Fn(&mut MetricEncoder<'_>, u64) -> fmt::Result,
+) -> fmt::Result {
+    samples.iter().try_for_each(|(labels, value)| match labels[..] {
+        // An empty set of labels would be written as `{}`.
+        [] => encode(family, *value),
+        _ => encode(&mut family.encode_family(labels)?, *value),
+    })
+}
