@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use hickory_proto::rr::Name;
 
+use crate::Lifetime;
+
 /// What the allocator adds to a block, on average.
 pub const ALLOCATION_OVERHEAD: usize = 16;
 
@@ -17,6 +19,7 @@ pub trait HeapSize {
 
 impl HeapSize for () {}
 impl HeapSize for u8 {}
+impl HeapSize for Lifetime {}
 impl HeapSize for IpAddr {}
 
 impl HeapSize for Name {

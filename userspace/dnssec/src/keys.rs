@@ -120,7 +120,8 @@ impl Verifier<'_> {
                 if !self.is_genuine(&rrsig, rrset, &key.dnskey)? {
                     continue;
                 }
-                match rrsig.check_period(rrset, now) {
+                // Hold-downs count from these times, so they get no allowance.
+                match rrsig.check_period(rrset, now, 0) {
                     Err(error) => untimely = Some(error),
                     Ok(()) => signatures.push(KeySignature {
                         key: key.dnskey.clone(),

@@ -12,6 +12,7 @@
 //! Each names the zone that vouches for it, and ends no later than what it was made from.
 
 mod algorithm;
+mod bitmap;
 mod budget;
 mod cut;
 mod error;

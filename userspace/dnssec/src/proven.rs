@@ -29,11 +29,19 @@ pub struct Proven {
     pub(crate) zone: Arc<Name>,
     /// The step denies a DS, and its proof shows that the name is a delegation.
     pub(crate) is_unsigned_delegation: bool,
+    /// Its proof was signed for this one query.
+    pub(crate) is_made_on_the_spot: bool,
 }
 
 impl Proven {
     pub(crate) fn new(step: Step, security: Security, zone: &Arc<Name>) -> Self {
-        Self { step, security, zone: Arc::clone(zone), is_unsigned_delegation: false }
+        Self {
+            step,
+            security,
+            zone: Arc::clone(zone),
+            is_unsigned_delegation: false,
+            is_made_on_the_spot: false,
+        }
     }
 
     /// Its lifetime ends with the first of the records, signatures, keys and proofs behind it.
@@ -47,6 +55,12 @@ impl Proven {
 
     pub fn is_secure(&self) -> bool {
         matches!(self.security, Security::Secure)
+    }
+
+    /// Whether it shows that the name has no records of any type. An unsigned NXDOMAIN does not:
+    /// some servers give one for any type that they do not know (RFC 4074 §4.2).
+    pub fn denies_every_type(&self) -> bool {
+        self.step.is_nxdomain() && self.is_secure() && !self.is_made_on_the_spot
     }
 
     /// The zone that vouches for it: the signer of the data, or of the proof that it is unsigned.

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use hickory_proto::rr::{Name, RecordType};
 
-use crate::nsec::TypeBitmap;
+use crate::bitmap::TypeBitmap;
 use crate::rrsig::Rrsig;
 use crate::{HeapSize, names};
 

@@ -61,8 +61,9 @@ impl<'a> Rrsig<'a> {
         now.serial().wrapping_sub(self.inception).cast_signed().into()
     }
 
-    pub(crate) fn check_period(&self, rrset: &Rrset, now: Now) -> Result<()> {
-        let (code, problem) = if self.seconds_since_inception(now) < 0 {
+    /// The inception may be `skew` seconds ahead.
+    pub(crate) fn check_period(&self, rrset: &Rrset, now: Now, skew: i64) -> Result<()> {
+        let (code, problem) = if self.seconds_since_inception(now) < -skew {
             (InfoCode::SignatureNotYetValid, "is not valid yet")
         } else if self.seconds_until_expiration(now) < 0 {
             (InfoCode::SignatureExpired, "has expired")

@@ -8,6 +8,11 @@ use crate::error::Result;
 use crate::rrsig::Rrsig;
 use crate::{Budget, Error, HeapSize, InfoCode, Lifetime, Now, Rrset, ZoneKeys};
 
+/// How far ahead a signature's inception may be, in seconds. A server that signs as it answers may
+/// have a clock that is a little fast. There is no allowance past the expiration, which would let
+/// old data be replayed.
+const INCEPTION_SKEW: i64 = 300;
+
 /// A digest of a signature, its key and the data that it signs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Fingerprint([u8; 32]);
@@ -52,7 +57,7 @@ impl Verifier<'_> {
         let mut error = None;
         for rrsig in rrset.rrsigs().filter(|rrsig| rrsig.fits(rrset, &keys.zone)) {
             for key in keys.keys.iter().filter(|key| rrsig.may_be_by(key)) {
-                if let Err(untimely) = rrsig.check_period(rrset, self.now) {
+                if let Err(untimely) = rrsig.check_period(rrset, self.now, INCEPTION_SKEW) {
                     error = Some(untimely);
                     break;
                 }
@@ -61,7 +66,7 @@ impl Verifier<'_> {
                     let by_ttl = received.lasting(rrset.ttl.min(rrsig.original_ttl));
                     let left = rrsig.seconds_until_expiration(self.now).try_into().unwrap_or(0);
                     return Ok(Verified {
-                        lifetime: by_ttl.min(self.now.lasting(left)).min(keys.lifetime),
+                        lifetime: by_ttl.min(self.now.signed_for(left)).min(keys.lifetime),
                         wildcard_depth: rrsig.wildcard_depth(&rrset.name),
                     });
                 }
@@ -159,7 +164,8 @@ mod tests {
             })
         };
         assert!(verify(&during(NOW, NOW)).is_ok());
-        assert_eq!(code(&during(NOW + DAY, NOW + 2 * DAY)), InfoCode::SignatureNotYetValid);
+        assert!(verify(&during(NOW + 300, NOW + DAY)).is_ok());
+        assert_eq!(code(&during(NOW + 301, NOW + DAY)), InfoCode::SignatureNotYetValid);
         assert_eq!(code(&during(NOW - DAY, NOW - 1)), InfoCode::SignatureExpired);
         // Half the circle of serial numbers lies ahead.
         assert!(verify(&during(NOW, NOW + (1 << 31) - 1)).is_ok());

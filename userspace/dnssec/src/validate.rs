@@ -70,7 +70,7 @@ impl Verifier<'_> {
         }
         let wildcard = unexpanded(&checked, depths[0]);
         let proven = proof.support(checked, &keys.zone);
-        if !proven.is_secure() {
+        if !proven.is_secure() || chain.is_made_on_the_spot() {
             return Ok(proven.into());
         }
         let wildcard = wildcard.map(|step| Proven::new(step, Security::Secure, &keys.zone));
@@ -105,7 +105,7 @@ impl Verifier<'_> {
             checked.outcome = Outcome::Denied(denial);
             let proven = proof.support(checked, &keys.zone);
             chain.soa = soa;
-            let nsecs = proven.is_secure().then_some(chain);
+            let nsecs = (proven.is_secure() && !chain.is_made_on_the_spot()).then_some(chain);
             return Ok(Validated { proven, wildcard: None, nsecs });
         }
         // The name may lie where the zone proves nothing.
@@ -222,6 +222,25 @@ mod tests {
             assert!(!zone.validate(&step(&[NS])).unwrap().proven.is_secure());
             assert!(zone.validate(&step(&[NS, DS])).is_err());
         }
+    }
+
+    #[test]
+    fn nothing_is_inferred_from_a_proof_made_on_the_spot() {
+        let zone = Signer::new("z.");
+        let is_kept = |proof| {
+            let validated = zone.validate(&zone.denial("www.z.", AAAA, NoData, [zone.sign(proof)]));
+            validated.unwrap().nsecs.is_some()
+        };
+        let nexts = ["\\000.www.z.", "www\\000.z.", "wwx.z."];
+        assert_eq!(nexts.map(|next| is_kept(nsec("www.z.", next, &[A]))), [false, false, true]);
+
+        // The one record of this chain leads to itself. Its next hash starts after six bytes.
+        let hashed = |byte: usize| {
+            let mut record = zone.nsec3_chain(&[("www.z.", &[A])], 0, false).remove(0);
+            record.data[0][6 + byte] ^= 1;
+            Rrset { signatures: Vec::new(), ..record }
+        };
+        assert_eq!([19, 3].map(|byte| is_kept(hashed(byte))), [false, true]);
     }
 
     #[test]

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use hickory_proto::op::ResponseCode;
-use rootsentry_dnssec::{ExtendedError, Lifetime, Outcome, Proven, Question, Security, Step};
+use rootsentry_dnssec::{
+    ExtendedError, InfoCode, Lifetime, Outcome, Proven, Question, Security, Step,
+};
 
 use crate::budget::MAX_ALIASES;
 use crate::failure::{Failure, FailureKind, Result};
@@ -12,6 +14,8 @@ use crate::failure::{Failure, FailureKind, Result};
 #[derive(Clone, Debug)]
 pub(crate) enum Part {
     Proven(Arc<Proven>),
+    /// Expired, and given a new lifetime (RFC 8767).
+    Stale(Arc<Proven>, Lifetime),
     Local(Arc<Step>),
     Unchecked(Arc<Step>),
 }
@@ -19,14 +23,21 @@ pub(crate) enum Part {
 impl Part {
     pub(crate) fn step(&self) -> &Step {
         match self {
-            Self::Proven(proven) => proven.step(),
+            Self::Proven(proven) | Self::Stale(proven, _) => proven.step(),
             Self::Local(step) | Self::Unchecked(step) => step,
+        }
+    }
+
+    fn lifetime(&self) -> Lifetime {
+        match self {
+            Self::Stale(_, lifetime) => *lifetime,
+            _ => self.step().lifetime(),
         }
     }
 
     fn security(&self) -> Option<&Security> {
         match self {
-            Self::Proven(proven) => Some(proven.security()),
+            Self::Proven(proven) | Self::Stale(proven, _) => Some(proven.security()),
             Self::Local(_) | Self::Unchecked(_) => None,
         }
     }
@@ -60,22 +71,27 @@ impl Answer {
         self.parts().all(|part| matches!(part.security(), Some(Security::Secure)))
     }
 
-    /// Whether it holds data that nothing vouches for, which no shared cache may keep.
-    pub fn is_unchecked(&self) -> bool {
-        self.parts().any(|part| matches!(part, Part::Unchecked(_)))
+    /// Whether a shared cache may keep it. Nothing vouches for unchecked or stale data.
+    pub fn is_shareable(&self) -> bool {
+        self.parts().all(|part| matches!(part, Part::Proven(_) | Part::Local(_)))
     }
 
-    /// Why it is Insecure, if that is something that the client should hear.
-    pub fn extended_error(&self) -> Option<&ExtendedError> {
+    /// That it is stale, or why it is Insecure, if that is something that the client should hear.
+    pub fn extended_error(&self) -> Option<ExtendedError> {
+        if self.parts().any(|part| matches!(part, Part::Stale(..))) {
+            let is_nxdomain = self.last.step().is_nxdomain();
+            let code =
+                if is_nxdomain { InfoCode::StaleNxdomainAnswer } else { InfoCode::StaleAnswer };
+            return Some(ExtendedError::new(code, ""));
+        }
         self.parts().find_map(|part| match part.security()? {
-            Security::Insecure(reason) => reason.as_ref(),
+            Security::Insecure(reason) => reason.clone(),
             Security::Secure => None,
         })
     }
 
     pub fn lifetime(&self) -> Lifetime {
-        let aliases = self.aliases.iter().map(|part| part.step().lifetime());
-        aliases.fold(self.last.step().lifetime(), Lifetime::min)
+        self.aliases.iter().map(Part::lifetime).fold(self.last.lifetime(), Lifetime::min)
     }
 }
 

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use crate::failure::{Failure, Result};
 
-pub(crate) const DEADLINE: Duration = Duration::from_secs(10);
+/// How long a client query may take. This gets the reply to a client that waits for ten seconds.
+pub const DEADLINE: Duration = Duration::from_millis(9900);
 pub(crate) const MAX_ALIASES: usize = 16;
 /// Lookups nested in each other, for keys or for servers' addresses.
 pub(crate) const MAX_DEPTH: usize = 24;

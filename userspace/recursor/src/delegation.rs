@@ -39,6 +39,11 @@ impl Delegation {
         Self { zone: Name::root(), hosts: Vec::new(), glue, referral: None, lifetime }
     }
 
+    pub(crate) fn glueless_hosts(&self) -> &[Name] {
+        let first_with_glue = self.glue.iter().filter_map(|glue| glue.host).min();
+        &self.hosts[..first_with_glue.unwrap_or(self.hosts.len())]
+    }
+
     pub(crate) fn glue_for(&self, host: &Name) -> Vec<IpAddr> {
         let Some(place) = self.hosts.iter().position(|known| known == host) else {
             return Vec::new();

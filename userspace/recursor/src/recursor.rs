@@ -1,50 +1,31 @@
-//! Answers one client's question: follows aliases, and takes each step from a cache or a server.
+//! The way in.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use hickory_proto::rr::{Name, RecordType};
 use rootsentry_anchors::Anchor;
 use rootsentry_anchors::tracker::Sighting;
-use rootsentry_dnssec::{Now, Question, Step, Trust};
-use rootsentry_sentinel::signal::Signal;
+use rootsentry_dnssec::{Now, Question, Trust};
 
-use crate::answer::{AliasChain, Answer, Part};
+use crate::answer::Answer;
 use crate::budget::{DEADLINE, MAX_VALIDATION_ATTEMPTS};
-use crate::cache::{Caches, MAX_UNCHECKED_TTL, Purpose};
+use crate::cache::Caches;
 use crate::context::Context;
-use crate::failure::{Failure, FailureKind, Result};
-use crate::iterator::Iteration;
+use crate::failure::{Failure, Result};
+use crate::request::Request;
+use crate::resolution::Resolution;
 use crate::settings::{LocalZones, Settings};
+use crate::statistics::Statistics;
 use crate::upstream::Upstream;
 use crate::validator::Validator;
 use crate::world::{Clock, Network};
 
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Request {
-    pub question: Question,
-    /// With CD the client gets even data that fails validation (RFC 4035 §3.2.2).
-    pub checking_disabled: bool,
-    /// Fetch again whatever is about to expire.
-    pub is_prefetch: bool,
-    /// What the client said of its own anchors (RFC 8145).
-    pub signals: Vec<Signal>,
-}
-
-impl Request {
-    pub fn new(question: Question) -> Self {
-        Self { question, checking_disabled: false, is_prefetch: false, signals: Vec::new() }
-    }
-
-    /// RRSIG records are not signed themselves (RFC 4035 §2.2).
-    fn can_be_validated(&self) -> bool {
-        self.question.qtype != RecordType::RRSIG
-    }
-
-    fn takes_unchecked(&self) -> bool {
-        self.checking_disabled || !self.can_be_validated()
-    }
-}
+/// How long a client waits for fresh data before it gets stale (RFC 8767 §5).
+const CLIENT_RESPONSE_TIMER: Duration = Duration::from_millis(1800);
+/// For this many seconds after that, the question's servers get only a brief chance.
+const FAILURE_RECHECK_SECONDS: u32 = 30;
+const RECHECK_RESPONSE_TIMER: Duration = Duration::from_millis(250);
 
 /// Settings and anchors, with the caches that were filled under them. It never changes: new
 /// settings make a new recursor. A clone shares the caches.
@@ -101,103 +82,51 @@ impl Recursor {
 
     /// Forgets which servers are fast, dead or lame.
     pub fn forget_servers(&self) {
-        self.0.upstream.servers.forget();
+        self.0.upstream.forget();
     }
 
     pub fn cache_bytes(&self) -> usize {
         self.0.caches.bytes()
     }
 
-    fn validator(&self, request: &Request) -> Validator<'_> {
-        Validator::new(
-            &self.0,
-            Iteration::new(&self.0, request.signals.clone()),
-            request.is_prefetch,
-        )
+    pub fn statistics(&self) -> Statistics {
+        self.0.upstream.counters.snapshot()
+    }
+
+    /// How many resolutions the caller should run at once. The zones' shares are parts of this.
+    pub fn max_waiting(&self) -> usize {
+        self.0.settings.max_waiting()
     }
 
     /// The whole answer, if the caches hold or imply every step of it.
     pub fn cached(&self, request: &Request, now: Now) -> Option<Answer> {
-        let mut validator = self.validator(request);
-        let mut chain = AliasChain::new(&request.question);
-        loop {
-            let part = self.cached_part(&mut validator, request, &chain.question, now)?;
-            if let Some(answer) = chain.extend([part]).ok()? {
-                return Some(answer);
-            }
-        }
+        Resolution::new(&self.0, request).cached(now)
     }
 
-    fn cached_part(
-        &self,
-        validator: &mut Validator<'_>,
-        request: &Request,
-        question: &Question,
-        now: Now,
-    ) -> Option<Part> {
-        let mut part = self.0.local(question, now);
-        if part.is_none() && request.can_be_validated() {
-            part = validator.cached(question, now).map(Part::Proven);
-        }
-        if part.is_none() && request.takes_unchecked() {
-            part = self.0.caches.unchecked.steps.get(question, now).map(Part::Unchecked);
-        }
-        part
-    }
-
+    /// No one zone is waited for past [`DEADLINE`], but an answer may need several. So the caller
+    /// keeps the client's deadline, and drops this when nobody waits any more.
     pub async fn resolve(&self, request: &Request) -> std::result::Result<Answer, Failure> {
-        let answer = self.0.upstream.clock.timeout(DEADLINE, self.follow_aliases(request)).await;
-        answer.unwrap_or_else(|| {
-            let text = format!("no answer to {} in time", request.question);
-            Err(Failure::new(FailureKind::NoReachableAuthority, text))
+        Resolution::new(&self.0, request).run().await
+    }
+
+    /// How long to wait for [`Self::resolve`] before trying [`Self::stale`], if that is allowed.
+    pub fn client_response_timer(&self, question: &Question) -> Option<Duration> {
+        self.0.settings.serve_stale.then(|| {
+            let is_failing = self.0.caches.served_stale.get(question, self.0.now()).is_some();
+            if is_failing { RECHECK_RESPONSE_TIMER } else { CLIENT_RESPONSE_TIMER }
         })
     }
 
-    async fn follow_aliases(&self, request: &Request) -> Result<Answer> {
-        let mut validator = self.validator(request);
-        let mut chain = AliasChain::new(&request.question);
-        loop {
-            let parts =
-                match self.cached_part(&mut validator, request, &chain.question, self.0.now()) {
-                    Some(part) => vec![part],
-                    None => self.fetch(&mut validator, request, &chain.question).await?,
-                };
-            if let Some(answer) = chain.extend(parts)? {
-                return Ok(answer);
-            }
+    /// The answer with expired steps in it, if the settings allow that, and the resolution of
+    /// `request` has met nothing Bogus.
+    pub fn stale(&self, request: &Request, now: Now) -> Option<Answer> {
+        let answer =
+            self.0.settings.serve_stale.then(|| Resolution::new(&self.0, request).stale(now))??;
+        if !answer.is_shareable() {
+            let recheck = now.lasting(FAILURE_RECHECK_SECONDS);
+            self.0.caches.served_stale.insert(request.question.clone(), (), recheck);
         }
-    }
-
-    async fn fetch(
-        &self,
-        validator: &mut Validator<'_>,
-        request: &Request,
-        question: &Question,
-    ) -> Result<Vec<Part>> {
-        if request.can_be_validated() {
-            match validator.fetch(question, Purpose::Client).await {
-                Ok(steps) => return Ok(steps.into_iter().map(Part::Proven).collect()),
-                Err(failure) if !request.checking_disabled => return Err(failure),
-                Err(_) => {}
-            }
-        }
-        // With validation off the client's CD is passed on, but only for data that is not shared.
-        let iteration = &mut validator.iteration;
-        let usual = iteration.checking_disabled;
-        iteration.checking_disabled |= request.checking_disabled;
-        let steps = iteration.first_answer(question).await;
-        iteration.checking_disabled = usual;
-
-        let keep = |step: Step| {
-            let step = Arc::new(step.with_ttl_at_most(MAX_UNCHECKED_TTL));
-            self.0.caches.unchecked.steps.insert(
-                step.question().clone(),
-                Arc::clone(&step),
-                step.lifetime(),
-            );
-            Part::Unchecked(step)
-        };
-        Ok(steps?.into_iter().map(keep).collect())
+        Some(answer)
     }
 
     /// For the RFC 5011 tracker: asks the zone's servers, past every cache, until one gives a
@@ -212,7 +141,8 @@ impl Recursor {
         let mut sightings = Vec::new();
         let mut problem = None;
         let search = async {
-            let mut validator = self.validator(&Request::new(question.clone()));
+            let request = Request::new(question.clone());
+            let mut validator = Validator::new(&self.0, &request);
             validator.iteration.checking_disabled = true;
             let mut walk = validator.iteration.start_walk(&question).await?;
             for _ in 0..MAX_VALIDATION_ATTEMPTS {

@@ -28,9 +28,27 @@ pub struct Settings {
     pub signalling: Option<Signalling>,
     /// In bytes, over all the record caches.
     pub cache_size: usize,
+    /// Give expired answers when servers fail (RFC 8767).
+    pub serve_stale: bool,
+    /// Answer from cached NSEC and NSEC3 records (RFC 8198).
+    pub aggressive_nsec: bool,
+    /// How many sockets may be open at once, if there is a limit.
+    pub descriptors: Option<usize>,
 }
 
 impl Settings {
+    /// Client questions that may wait at once. Each is sure of a socket, and of one for a lookup.
+    pub(crate) fn max_waiting(&self) -> usize {
+        const MOST: usize = 8192;
+        self.descriptors.map_or(MOST, |descriptors| (descriptors / 4).clamp(1, MOST))
+    }
+
+    /// Past this many, queries that are overdue are closed. It also leaves the kernel a wide choice
+    /// of ports.
+    pub(crate) fn max_open_queries(&self) -> usize {
+        self.max_waiting() * 3 / 2
+    }
+
     pub(crate) fn is_forwarding(&self) -> bool {
         !self.forwarders.is_empty()
     }

@@ -12,13 +12,16 @@ mod host;
 mod listen;
 mod local;
 mod resolver;
+mod statistics;
 mod view;
+mod waiting;
 
-pub use config::Config;
+pub use config::{Config, Options};
 pub use listen::{Bypass, ListenError, ListenOptions, Listeners};
 pub use resolver::Resolver;
 pub use rootsentry_dnssec::{Now, Trust};
-pub use rootsentry_recursor::{Clock, Network, Signalling};
+pub use rootsentry_recursor::{Clock, Histogram, Network, Signalling};
+pub use statistics::Statistics;
 
 /// For fuzzing: reads `wire` as a root server's reply to the question that it repeats, and returns
 /// whether it is well-formed.

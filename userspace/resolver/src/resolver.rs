@@ -9,18 +9,16 @@ use rootsentry_anchors::Anchor;
 use rootsentry_anchors::tracker::Sighting;
 use rootsentry_datapath::{Counters, SharedCounters};
 use rootsentry_dnssec::Trust;
-use rootsentry_recursor::{Clock, Merger, Network};
+use rootsentry_recursor::{Clock, Network};
 use rootsentry_sentinel::signal::{Report, Tally};
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
 
-use crate::answer_cache::{AnswerCache, Packed};
-use crate::config::Config;
+use crate::answer_cache::AnswerCache;
+use crate::config::{Config, Options};
 use crate::host::{Sockets, SystemClock};
+use crate::statistics::{Statistics, Totals};
 use crate::view::View;
-
-/// Client queries that may wait for upstream servers at once. More are dropped.
-const MAX_WAITING: usize = 8192;
+use crate::waiting::Table;
 
 /// Pairs of a client and a set of key tags that are remembered.
 const MAX_SIGNALS: usize = 65_536;
@@ -28,9 +26,8 @@ const MAX_SIGNALS: usize = 65_536;
 pub struct Resolver {
     pub(crate) view: ArcSwap<View>,
     pub(crate) answers: AnswerCache,
-    /// Identical client queries share one resolution.
-    pub(crate) resolutions: Merger<Vec<u8>, Arc<Packed>>,
-    pub(crate) waiting: Arc<Semaphore>,
+    pub(crate) waiting: Mutex<Table>,
+    pub(crate) totals: Totals,
     pub(crate) counters: SharedCounters,
     /// What clients have signalled of their own anchors.
     pub(crate) signals: Mutex<Tally>,
@@ -56,8 +53,8 @@ impl Resolver {
         Arc::new(Self {
             answers: AnswerCache::new(config.cache_size / 2),
             view: ArcSwap::from_pointee(View::new(config, trust, network, Arc::clone(&clock))),
-            resolutions: Merger::default(),
-            waiting: Arc::new(Semaphore::new(MAX_WAITING)),
+            waiting: Mutex::default(),
+            totals: Totals::default(),
             counters: SharedCounters::default(),
             signals: Mutex::new(Tally::new(MAX_SIGNALS)),
             clock,
@@ -66,9 +63,17 @@ impl Resolver {
     }
 
     /// Puts new settings and anchors in force. No later reply rests on an anchor that has gone.
-    /// Only one thread at a time may call this and [`Self::flush`].
+    /// Only one thread at a time may call this, [`Self::set_options`] and [`Self::flush`].
     pub fn update(&self, config: Config, trust: Trust) {
-        self.replace_view(self.view.load().updated(config, trust));
+        let view = self.view.load_full();
+        self.replace_view(view.updated(config, view.options.clone(), trust));
+    }
+
+    pub fn set_options(&self, options: Options) {
+        let view = self.view.load_full();
+        if options != view.options {
+            self.replace_view(view.updated(view.config.clone(), options, view.trust.clone()));
+        }
     }
 
     /// Has every answer rebuilt from the records, which checks it against the clocks again.
@@ -106,6 +111,16 @@ impl Resolver {
 
     pub fn counters(&self) -> Counters {
         self.counters.snapshot()
+    }
+
+    pub fn statistics(&self) -> Statistics {
+        let totals = self.totals.with(self.view.load().recursor.statistics());
+        let table = self.waiting.lock();
+        Statistics {
+            waiting_questions: table.questions() as u64,
+            waiting_queries: table.queries() as u64,
+            ..totals
+        }
     }
 
     pub fn signals(&self) -> Report {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rootsentry_dnssec::Trust;
 use rootsentry_recursor::{Clock, Network, Recursor};
 
-use crate::config::Config;
+use crate::config::{Config, Options};
 use crate::local::SpecialUseNames;
 
 /// A resolution keeps the view that it began with. When anchors change, what it learns goes into
@@ -13,6 +13,7 @@ use crate::local::SpecialUseNames;
 #[derive(Clone)]
 pub(crate) struct View {
     pub(crate) config: Config,
+    pub(crate) options: Options,
     pub(crate) trust: Trust,
     pub(crate) recursor: Recursor,
     /// Entries of the answer cache count only in the generation that made them.
@@ -26,21 +27,24 @@ impl View {
         network: Arc<dyn Network>,
         clock: Arc<dyn Clock>,
     ) -> Self {
-        let settings = config.recursor_settings();
+        let options = Options::default();
+        let settings = config.recursor_settings(&options);
         let recursor =
             Recursor::new(settings, trust.clone(), Arc::new(SpecialUseNames), network, clock);
-        Self { config, trust, recursor, generation: 0 }
+        Self { config, options, trust, recursor, generation: 0 }
     }
 
-    pub(crate) fn updated(&self, config: Config, trust: Trust) -> Self {
+    pub(crate) fn updated(&self, config: Config, options: Options, trust: Trust) -> Self {
         let config = Config { cache_size: self.config.cache_size, ..config };
-        let recursor = self.recursor.updated(config.recursor_settings(), trust.clone());
-        let is_emptied = !recursor.shares_caches_with(&self.recursor);
-        Self {
-            config,
-            trust,
-            recursor,
-            generation: self.generation.wrapping_add(is_emptied.into()),
+        let recursor = self.recursor.updated(config.recursor_settings(&options), trust.clone());
+        let view = Self { config, options, trust, recursor, generation: self.generation };
+        if view.options.no_aggressive_nsec && !self.options.no_aggressive_nsec {
+            // What was inferred may be what the operator wants rid of.
+            view.emptied()
+        } else if view.recursor.shares_caches_with(&self.recursor) {
+            view
+        } else {
+            view.without_answers()
         }
     }
 

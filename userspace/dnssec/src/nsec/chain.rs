@@ -42,6 +42,10 @@ impl NsecChain {
         self.params.as_ref().map_or(0, |params| params.iterations)
     }
 
+    pub(crate) fn is_made_on_the_spot(&self) -> bool {
+        self.records.values().any(|record| record.is_made_on_the_spot())
+    }
+
     pub(super) fn is_nsec3(&self) -> bool {
         self.params.is_some()
     }

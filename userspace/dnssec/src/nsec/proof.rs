@@ -49,6 +49,7 @@ impl Proof {
         let security = if self.is_insecure { Security::Insecure(None) } else { Security::Secure };
         Proven {
             is_unsigned_delegation: self.is_unsigned_delegation,
+            is_made_on_the_spot: self.records.iter().any(|record| record.is_made_on_the_spot()),
             ..Proven::new(step, security, zone)
         }
     }

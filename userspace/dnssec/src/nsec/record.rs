@@ -6,7 +6,7 @@ use data_encoding::BASE32_DNSSEC;
 use hickory_proto::dnssec::Nsec3HashAlgorithm;
 use hickory_proto::rr::{Name, RecordType};
 
-use super::TypeBitmap;
+use crate::bitmap::TypeBitmap;
 use crate::{HeapSize, Lifetime, Rrset, names};
 
 /// Marks a name that does not exist, in a compact denial (RFC 9824 §2).
@@ -100,6 +100,24 @@ impl NsecRecord {
             // The last record leads round to the first. Only a hash can precede that.
             is_after_owner || is_before_next && self.params.is_some()
         }
+    }
+
+    /// Whether it spans next to nothing, as a record does that a server signs for one query
+    /// (RFC 4470, RFC 7129 appendix B, RFC 9824). Load balancers make these with wrong lists of types.
+    pub(super) fn is_made_on_the_spot(&self) -> bool {
+        if self.params.is_none() {
+            // The next name is the owner with a zero byte added, as a label or to its first label.
+            let successors: [&[u8]; 2] = [&[0, 1, 1, 0], &[1, 1, 0]];
+            let stem = self.owner.strip_suffix(&[0]).unwrap_or_default();
+            let adds_zero =
+                self.next.strip_prefix(stem).is_some_and(|added| successors.contains(&added));
+            // Or the owner is the last name before the one that was asked.
+            let is_predecessor = matches!(stem, [.., 0xff] | [.., b'~']);
+            return adds_zero || is_predecessor;
+        }
+        // No two hashes of real names come this close.
+        let top = |hash: &Position| hash.first_chunk().copied().map_or(0, u128::from_be_bytes);
+        top(&self.next).wrapping_sub(top(&self.owner)) <= 1
     }
 
     pub(super) fn has(&self, record_type: RecordType) -> bool {

@@ -15,9 +15,6 @@ pub(crate) use self::unchecked::MAX_UNCHECKED_TTL;
 use self::unchecked::UncheckedStore;
 use crate::failure::Failure;
 
-/// How long a failure is remembered, in seconds (RFC 9520 §3.2).
-pub const FAILURE_TTL: u32 = 5;
-
 /// Why a question is asked. The same reply can fail for one purpose and do for another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Purpose {
@@ -44,6 +41,8 @@ pub(crate) struct Caches {
     pub(crate) proven: ProvenCache,
     pub(crate) unchecked: UncheckedStore,
     pub(crate) failures: ExpiringMap<Fetch, Failure>,
+    /// Questions that have lately been given a stale answer.
+    pub(crate) served_stale: ExpiringMap<Question, ()>,
 }
 
 impl Caches {
@@ -52,7 +51,8 @@ impl Caches {
         Self {
             proven: ProvenCache::new(percent),
             unchecked: UncheckedStore::new(percent),
-            failures: ExpiringMap::new(2 * percent),
+            failures: ExpiringMap::new(percent),
+            served_stale: ExpiringMap::new(percent),
         }
     }
 
@@ -63,6 +63,9 @@ impl Caches {
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        self.proven.bytes() + self.unchecked.bytes() + self.failures.bytes()
+        self.proven.bytes()
+            + self.unchecked.bytes()
+            + self.failures.bytes()
+            + self.served_stale.bytes()
     }
 }

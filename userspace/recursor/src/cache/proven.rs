@@ -11,7 +11,7 @@ use rootsentry_dnssec::{
 use super::map::ExpiringMap;
 use super::nsecs::NsecCache;
 
-/// NXDOMAIN holds for every type, so it is filed under one that nobody may ask for.
+/// A signed NXDOMAIN holds for every type, so it is filed under one that nobody may ask for.
 const WHOLE_NAME: RecordType = RecordType::ZERO;
 
 pub(crate) struct ProvenCache {
@@ -39,16 +39,27 @@ impl ProvenCache {
     }
 
     pub(crate) fn step(&self, question: &Question, now: Now) -> Option<Arc<Proven>> {
-        let filed_as = |qtype| self.steps.get(&Question::new(&question.name, qtype), now);
         self.steps.get(question, now).or_else(|| {
-            // A child's CNAME or NXDOMAIN says nothing of the parent's DS.
-            (question.qtype != RecordType::DS).then_some(())?;
-            let alias = (question.follows_aliases() && !question.may_stand_beside_cname())
-                .then(|| filed_as(RecordType::CNAME))
-                .flatten()
-                .filter(|alias| matches!(alias.step().outcome(), Outcome::Alias(_)));
-            alias.or_else(|| filed_as(WHOLE_NAME))
+            let mut found = other_places(question).filter_map(|key| self.steps.get(&key, now));
+            found.find(|proven| holds_for_other_types(proven))
         })
+    }
+
+    /// The last word on `question`, however old.
+    pub(crate) fn expired_step(&self, question: &Question) -> Option<Arc<Proven>> {
+        let others = other_places(question).filter_map(|key| self.steps.get_even_if_expired(&key));
+        let all = others
+            .filter(|proven| holds_for_other_types(proven))
+            .chain(self.steps.get_even_if_expired(question));
+        all.reduce(|a, b| if a.step().lifetime().outlasts(b.step().lifetime()) { a } else { b })
+    }
+
+    /// Keeps what has expired from ever being served stale.
+    pub(crate) fn forget_expired(&self, question: &Question, now: Now) {
+        let places = other_places(question).chain([question.clone()]);
+        places
+            .filter(|key| self.steps.get(key, now).is_none())
+            .for_each(|key| self.steps.remove(&key));
     }
 
     /// The answer that cached proofs imply, in a zone at or below `anchor` (RFC 8198).
@@ -76,14 +87,14 @@ impl ProvenCache {
     }
 
     /// The step itself says what it answers, so it cannot be filed under another name.
-    fn insert_step(&self, proven: Proven) -> Arc<Proven> {
+    pub(crate) fn insert_step(&self, proven: Proven) -> Arc<Proven> {
         let proven = Arc::new(proven);
         let step = proven.step();
         let question = step.question();
         let qtype = match step.outcome() {
             _ if question.qtype == RecordType::DS => question.qtype,
             Outcome::Alias(_) if !question.may_stand_beside_cname() => RecordType::CNAME,
-            _ if step.is_nxdomain() => WHOLE_NAME,
+            _ if proven.denies_every_type() => WHOLE_NAME,
             _ => question.qtype,
         };
         if qtype != question.qtype {
@@ -108,6 +119,19 @@ impl ProvenCache {
         let signatures = self.signatures.len() * Self::SIGNATURE_BYTES;
         self.steps.bytes() + self.nsecs.bytes() + self.cuts.bytes() + self.keys.bytes() + signatures
     }
+}
+
+/// Where else than under `question` itself a step may be filed that answers it.
+fn other_places(question: &Question) -> impl Iterator<Item = Question> {
+    // A child's CNAME or NXDOMAIN says nothing of the parent's DS.
+    let is_own = question.qtype != RecordType::DS;
+    let takes_alias = is_own && question.follows_aliases() && !question.may_stand_beside_cname();
+    let types = [takes_alias.then_some(RecordType::CNAME), is_own.then_some(WHOLE_NAME)];
+    types.into_iter().flatten().map(|qtype| Question::new(&question.name, qtype))
+}
+
+fn holds_for_other_types(proven: &Proven) -> bool {
+    matches!(proven.step().outcome(), Outcome::Alias(_)) || proven.denies_every_type()
 }
 
 impl SignatureMemo for ProvenCache {

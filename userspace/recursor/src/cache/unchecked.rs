@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use hickory_proto::rr::Name;
-use rootsentry_dnssec::{Question, Step};
+use rootsentry_dnssec::{Lifetime, Question, Step};
 
 use super::map::ExpiringMap;
 use crate::delegation::Delegation;
@@ -16,6 +16,8 @@ pub(crate) const MAX_UNCHECKED_TTL: u32 = 30;
 pub(crate) struct UncheckedStore {
     pub(crate) delegations: ExpiringMap<Name, Arc<Delegation>>,
     pub(crate) server_addresses: ExpiringMap<Question, Vec<IpAddr>>,
+    /// Address lookups that have failed, each with the time until it may be tried again.
+    pub(crate) failed_lookups: ExpiringMap<Question, Lifetime>,
     /// Names that QNAME minimisation found not to be zone cuts.
     pub(crate) non_cuts: ExpiringMap<Name, ()>,
     /// For RRSIG queries, and for clients that set CD.
@@ -25,8 +27,9 @@ pub(crate) struct UncheckedStore {
 impl UncheckedStore {
     pub(super) fn new(percent: usize) -> Self {
         Self {
-            delegations: ExpiringMap::new(15 * percent),
+            delegations: ExpiringMap::new(14 * percent),
             server_addresses: ExpiringMap::new(3 * percent),
+            failed_lookups: ExpiringMap::new(percent),
             non_cuts: ExpiringMap::new(2 * percent),
             steps: ExpiringMap::new(percent),
         }
@@ -35,12 +38,13 @@ impl UncheckedStore {
     pub(super) fn flush(&self, top: &Name) {
         self.delegations.discard(|zone| top.zone_of(zone));
         self.server_addresses.discard(|question| top.zone_of(&question.name));
+        self.failed_lookups.discard(|_| true);
         self.non_cuts.discard(|name| top.zone_of(name));
         self.steps.discard(|question| top.zone_of(&question.name));
     }
 
     pub(super) fn bytes(&self) -> usize {
         let routes = self.delegations.bytes() + self.server_addresses.bytes();
-        routes + self.non_cuts.bytes() + self.steps.bytes()
+        routes + self.failed_lookups.bytes() + self.non_cuts.bytes() + self.steps.bytes()
     }
 }

@@ -2,21 +2,25 @@
 //! can only lead to answers that fail validation themselves.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use rootsentry_dnssec::{Lifetime, Question, Step, names};
+use hickory_proto::rr::Name;
+use rootsentry_dnssec::{Lifetime, Now, Question, Step, names};
 
 use super::Iteration;
-use super::ask::Effort;
+use super::candidates::Candidates;
+use super::inquiry::Effort;
 use super::scrub::Response;
-use super::selection::Candidates;
 use crate::answer::{AliasChain, Part};
 use crate::budget::MAX_DEPTH;
 use crate::delegation::Delegation;
-use crate::failure::{Failure, Result};
+use crate::failure::{Failure, FailureKind, Result};
 
 const MAX_ADDRESSES: usize = 16;
+/// For this many seconds after it has failed, a lookup comes after the others.
+const FAILURE_MEMORY: u32 = 60;
 
 struct Addresses {
     list: Vec<IpAddr>,
@@ -33,48 +37,93 @@ impl Addresses {
     }
 }
 
-impl Iteration<'_> {
-    /// What `question` yields for a server of `delegation`. Boxed, because walks recurse here.
-    pub(super) fn server_addresses<'b>(
-        &'b mut self,
-        delegation: &'b Delegation,
-        question: &'b Question,
-    ) -> BoxFuture<'b, Result<Vec<IpAddr>>> {
+impl<'a> Iteration<'a> {
+    /// A branch that looks for the servers of `delegation`.
+    pub(super) fn seeking(&self, delegation: &Arc<Delegation>) -> Self {
+        let mut branch = self.clone();
+        branch.sought.push(Arc::clone(delegation));
+        branch
+    }
+
+    /// Whether `question`, for a server of `delegation`, will cause no query.
+    pub(super) fn is_answered_without_lookup(
+        &self,
+        delegation: &Delegation,
+        question: &Question,
+        now: Now,
+    ) -> bool {
+        let host = &question.name;
+        delegation.zone.zone_of(host) && !delegation.glue_for(host).is_empty()
+            || self.remembered(question, now).is_some()
+    }
+
+    fn remembered(&self, question: &Question, now: Now) -> Option<Vec<IpAddr>> {
+        let store = &self.context.caches.unchecked;
+        store.server_addresses.get(question, now).or_else(|| {
+            store
+                .failed_lookups
+                .get(question, now)
+                .filter(|pause| pause.is_live(now))
+                .map(|_| Vec::new())
+        })
+    }
+
+    /// Fails only for a reason of our own. Boxed, because walks recurse here.
+    pub(super) fn server_addresses(self, question: Question) -> BoxFuture<'a, Result<Vec<IpAddr>>> {
         async move {
-            let store = &self.context.caches.unchecked.server_addresses;
-            if let Some(addresses) = store.get(question, self.context.now()) {
-                return Ok(addresses);
+            let mut addresses = match self.remembered(&question, self.context.now()) {
+                Some(addresses) => addresses,
+                None => self.find_and_remember(&question).await?,
+            };
+            // Where a host's own zone is wrong about it, its parent's glue is often right.
+            let now = self.context.now();
+            for above in
+                names::ancestors(&question.name).filter_map(|zone| self.delegation(&zone, now))
+            {
+                addresses.extend(above.glue_for(&question.name));
             }
-            let found =
-                if delegation.zone.zone_of(&question.name) || self.pending.contains(question) {
-                    self.ask_parent(delegation, question).await
-                } else {
-                    self.look_up(question).await.map(Some)
-                };
-            match found {
-                Ok(Some(Addresses { list, lifetime })) => {
-                    store.insert(question.clone(), list.clone(), lifetime);
-                    Ok(list)
-                }
-                Err(failure) if failure.is_ours() => Err(failure),
-                Ok(None) | Err(_) => Ok(Vec::new()),
-            }
+            Ok(addresses)
         }
         .boxed()
     }
 
-    async fn look_up(&mut self, question: &Question) -> Result<Addresses> {
-        if self.pending.len() == MAX_DEPTH {
-            return Err(Failure::too_many("nested lookups"));
+    async fn find_and_remember(&self, question: &Question) -> Result<Vec<IpAddr>> {
+        let store = &self.context.caches.unchecked;
+        let found = match self.sought_zone_of(&question.name) {
+            Some(circular) => self.ask_parent(circular, question).await,
+            None => self.look_up(question).await.map(Some),
+        };
+        match found {
+            Ok(Some(Addresses { list, lifetime })) => {
+                store.failed_lookups.remove(question);
+                store.server_addresses.insert(question.clone(), list.clone(), lifetime);
+                return Ok(list);
+            }
+            Ok(None) => {}
+            Err(failure) if failure.is_ours() => return Err(failure),
+            Err(failure) => {
+                // Silence may end at any moment, and a circle is not met by every branch. So only
+                // a refusal keeps the lookup from being made at all.
+                let now = self.context.now();
+                let is_refusal = failure.kind == FailureKind::ServerFailure;
+                let pause = if is_refusal { failure.lifetime(now) } else { now.lasting(0) };
+                store.failed_lookups.insert(question.clone(), pause, now.lasting(FAILURE_MEMORY));
+            }
         }
-        self.budget.spend_address_lookup()?;
-        self.pending.push(question.clone());
-        let addresses = self.follow_aliases(question).await;
-        self.pending.pop();
-        addresses
+        Ok(Vec::new())
     }
 
-    async fn follow_aliases(&mut self, question: &Question) -> Result<Addresses> {
+    /// The zone that holds `host`, of those whose servers this branch is looking for.
+    fn sought_zone_of(&self, host: &Name) -> Option<&Delegation> {
+        let holders = self.sought.iter().filter(|sought| sought.zone.zone_of(host));
+        holders.max_by_key(|sought| sought.zone.len()).map(Arc::as_ref)
+    }
+
+    async fn look_up(&self, question: &Question) -> Result<Addresses> {
+        if self.sought.len() > MAX_DEPTH {
+            return Err(Failure::too_many("nested lookups"));
+        }
+        self.shared.lock().budget.spend_address_lookup()?;
         let context = self.context;
         let mut chain = AliasChain::new(question);
         loop {
@@ -96,18 +145,19 @@ impl Iteration<'_> {
     /// For a host that cannot be looked up without the very servers that are sought. The parent
     /// owed us glue (RFC 9471 §2), and may give the address when it is asked for by name.
     async fn ask_parent(
-        &mut self,
+        &self,
         child: &Delegation,
         question: &Question,
     ) -> Result<Option<Addresses>> {
         let host = &question.name;
-        let Some(referral) = &child.referral else { return Ok(None) };
-        if !names::is_below(host, &referral.parent) || !child.glue_for(host).is_empty() {
+        let Some(referral) = child.referral.as_ref().filter(|_| child.glue_for(host).is_empty())
+        else {
             return Ok(None);
-        }
-        self.budget.spend_address_lookup()?;
-        let mut servers = Candidates::new(self.closest_delegation(&referral.parent).await?);
-        let found = match self.ask_zone(&mut servers, question, Effort::Probe).await? {
+        };
+        self.shared.lock().budget.spend_address_lookup()?;
+        let mut servers =
+            Candidates::new(self.closest_delegation(&referral.parent).await?, self.context);
+        let found = match self.ask_zone(&mut servers, question, Effort::Tentative).await? {
             Response::Answer(steps) => {
                 Addresses::from_steps(steps.iter().take(1), steps[0].lifetime())
             }

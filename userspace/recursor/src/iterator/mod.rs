@@ -2,45 +2,56 @@
 //! more of the name than it needs (RFC 9156). Nothing is validated here.
 
 mod addresses;
-mod ask;
+mod candidates;
+mod inquiry;
+mod lookups;
+mod pacing;
 mod priming;
 mod scrub;
-mod selection;
 mod signalling;
 
 use std::sync::Arc;
 
 use hickory_proto::rr::{Name, RecordType};
+use parking_lot::Mutex;
 use rootsentry_dnssec::{Now, Question, Step, names};
-use rootsentry_sentinel::signal::Signal;
 
-use self::ask::Effort;
+use self::candidates::Candidates;
+use self::inquiry::Effort;
 use self::scrub::Response;
 pub use self::scrub::read_any_reply;
-use self::selection::Candidates;
 use self::signalling::Signals;
 pub(crate) use self::signalling::is_signal;
 use crate::budget::QueryBudget;
 use crate::context::Context;
 use crate::delegation::Delegation;
 use crate::failure::Result;
+use crate::progress::Progress;
+use crate::request::Request;
 
 /// After this many minimised queries a long name is sent whole (RFC 9156 §2.3).
 const MAX_MINIMISED: usize = 6;
 
-/// The asking that is done for one client query.
+/// The asking that is done for one client query. A clone is a branch that can run beside it.
+#[derive(Clone)]
 pub(crate) struct Iteration<'a> {
     context: &'a Context,
-    budget: QueryBudget,
-    signals: Signals,
+    progress: &'a Progress,
+    shared: Arc<Mutex<Shared>>,
     /// Whether to set CD on queries to resolvers. With validation on, the verdicts are to be ours
     /// alone (RFC 6840 §5.9, RFC 8509 §3.1).
     pub(crate) checking_disabled: bool,
+    /// The zones whose servers this branch is looking for.
+    sought: Vec<Arc<Delegation>>,
+}
+
+/// What all branches of an iteration have in common.
+struct Shared {
+    budget: QueryBudget,
+    signals: Signals,
     /// The referrals that it has got. Even with a TTL of zero they serve until it ends
     /// (RFC 1035 §3.2.1).
     referrals: Vec<Arc<Delegation>>,
-    /// The address lookups that wait on the present walk.
-    pending: Vec<Question>,
 }
 
 /// The search for one answer. It can go on after an answer, to get another server's.
@@ -60,20 +71,21 @@ impl Walk {
 }
 
 impl<'a> Iteration<'a> {
-    pub(crate) fn new(context: &'a Context, client_signals: Vec<Signal>) -> Self {
+    pub(crate) fn new(context: &'a Context, request: &'a Request) -> Self {
+        let signals = Signals::new(request.signals.clone());
+        let shared = Shared { budget: QueryBudget::default(), signals, referrals: Vec::new() };
         Self {
             context,
-            budget: QueryBudget::default(),
-            signals: Signals::new(client_signals),
+            progress: &request.progress,
+            shared: Mutex::new(shared).into(),
             checking_disabled: context.settings.validate,
-            referrals: Vec::new(),
-            pending: Vec::new(),
+            sought: Vec::new(),
         }
     }
 
     /// The referral to `zone` that this iteration has itself been given.
     pub(crate) fn fresh_delegation(&self, zone: &Name) -> Option<Arc<Delegation>> {
-        self.referrals.iter().rfind(|delegation| delegation.zone == *zone).cloned()
+        self.shared.lock().referrals.iter().rfind(|delegation| delegation.zone == *zone).cloned()
     }
 
     pub(crate) fn delegation(&self, zone: &Name, now: Now) -> Option<Arc<Delegation>> {
@@ -86,7 +98,7 @@ impl<'a> Iteration<'a> {
         names::ancestors(name).find_map(|zone| self.delegation(&zone, now))
     }
 
-    async fn closest_delegation(&mut self, name: &Name) -> Result<Arc<Delegation>> {
+    async fn closest_delegation(&self, name: &Name) -> Result<Arc<Delegation>> {
         let settings = &self.context.settings;
         if settings.is_forwarding() {
             return Ok(Delegation::root(&settings.forwarders, self.context.now().lasting(0)).into());
@@ -98,52 +110,52 @@ impl<'a> Iteration<'a> {
         Ok(self.remember(root))
     }
 
-    fn remember(&mut self, delegation: Delegation) -> Arc<Delegation> {
+    fn remember(&self, delegation: Delegation) -> Arc<Delegation> {
         let delegation = Arc::new(delegation);
         let cache = &self.context.caches.unchecked.delegations;
         cache.insert(delegation.zone.clone(), Arc::clone(&delegation), delegation.lifetime);
-        self.referrals.push(Arc::clone(&delegation));
+        self.shared.lock().referrals.push(Arc::clone(&delegation));
         delegation
     }
 
-    pub(crate) async fn start_walk(&mut self, question: &Question) -> Result<Walk> {
+    pub(crate) async fn start_walk(&self, question: &Question) -> Result<Walk> {
         let settings = &self.context.settings;
         let minimises = settings.minimise_qname && !settings.is_forwarding();
         let delegation = self.closest_delegation(&question.holder()).await?;
         Ok(Walk {
             question: question.clone(),
             known_depth: names::depth(&delegation.zone),
-            candidates: Candidates::new(delegation),
+            candidates: Candidates::new(delegation, self.context),
             minimised_left: if minimises { MAX_MINIMISED } else { 0 },
         })
     }
 
     /// The first step of an answer, and any that came with it, from whichever server is first.
-    pub(crate) async fn first_answer(&mut self, question: &Question) -> Result<Vec<Step>> {
+    pub(crate) async fn first_answer(&self, question: &Question) -> Result<Vec<Step>> {
         let mut walk = self.start_walk(question).await?;
         self.next_answer(&mut walk).await
     }
 
     /// Asks until a server that has not answered before gives an answer. It has at least one step.
-    pub(crate) async fn next_answer(&mut self, walk: &mut Walk) -> Result<Vec<Step>> {
+    pub(crate) async fn next_answer(&self, walk: &mut Walk) -> Result<Vec<Step>> {
         loop {
             let minimised = self.minimised_question(walk);
             let response = match &minimised {
                 Some(question) => {
-                    self.ask_zone(&mut walk.candidates, question, Effort::Probe).await
+                    self.ask_zone(&mut walk.candidates, question, Effort::Tentative).await
                 }
                 None => self.ask_zone(&mut walk.candidates, &walk.question, Effort::Full).await,
             };
             match (response, minimised) {
                 (Ok(Response::Referral(child)), _) => self.descend(walk, *child),
                 (Ok(Response::Answer(steps)), None) => {
-                    walk.candidates.stop_retrying();
+                    walk.candidates.has_answered = true;
                     return Ok(steps);
                 }
                 (Ok(Response::Answer(steps)), Some(asked)) if !steps[0].is_nxdomain() => {
                     walk.known_depth = names::depth(&asked.name);
                     walk.minimised_left -= 1;
-                    walk.candidates.restart();
+                    walk.candidates = walk.candidates.renewed(self.context);
                     self.context.caches.unchecked.non_cuts.insert(
                         asked.name,
                         (),
@@ -155,13 +167,13 @@ impl<'a> Iteration<'a> {
                 // Some servers deny, refuse or ignore a name that has only children.
                 (_, Some(_)) => {
                     walk.minimised_left = 0;
-                    walk.candidates.restart();
+                    walk.candidates = walk.candidates.renewed(self.context);
                 }
             }
         }
     }
 
-    fn descend(&mut self, walk: &mut Walk, mut child: Delegation) {
+    fn descend(&self, walk: &mut Walk, mut child: Delegation) {
         // No delegation outlives the one above it, or a zone that has been withdrawn could live
         // on through its children (CVE-2022-30698). The root cannot be withdrawn.
         let parent = &walk.candidates.delegation;
@@ -169,7 +181,7 @@ impl<'a> Iteration<'a> {
             child.lifetime = child.lifetime.min(parent.lifetime);
         }
         walk.known_depth = names::depth(&child.zone);
-        walk.candidates = Candidates::new(self.remember(child));
+        walk.candidates = Candidates::new(self.remember(child), self.context);
     }
 
     /// The shortest name below the present zone that could be a cut, unless that is the whole name.

@@ -165,11 +165,14 @@ impl<'a> Scrubber<'a> {
         }
     }
 
-    /// The zone's servers, from the answer to an NS query.
-    pub(super) fn own_servers(&self) -> Option<Delegation> {
+    /// Reads the answer to an NS query for the zone itself as a referral to it.
+    pub(super) fn priming(&self) -> Meaning {
         let is_wanted =
             |rrset: &&Arc<Rrset>| rrset.record_type == RecordType::NS && rrset.name == *self.zone;
-        self.reply.answer.iter().find(is_wanted).map(|ns| self.delegation(ns))
+        let ns = self.reply.answer.iter().find(is_wanted);
+        ns.map_or(Meaning::Error, |ns| {
+            Meaning::Useful(Response::Referral(self.delegation(ns).into()))
+        })
     }
 }
 

@@ -32,7 +32,7 @@ pub(crate) fn is_signal(question: &Question) -> bool {
 impl Iteration<'_> {
     /// Adds the options of §4 to a DNSKEY query, and sends the query of §5 beside it. That goes
     /// straight to the server, past every cache.
-    pub(super) fn with_signals(&mut self, mut query: Query) -> Query {
+    pub(super) fn with_signals(&self, mut query: Query) -> Query {
         let zone = &query.question.name;
         let Some(signalling) = self
             .context
@@ -52,17 +52,18 @@ impl Iteration<'_> {
         own.dedup();
         own.truncate(MAX_TAGS);
 
-        if !self.signals.announced.contains(zone)
+        let signals = &mut self.shared.lock().signals;
+        if !signals.announced.contains(zone)
             && let Some(name) =
                 signal::label(&own).and_then(|label| zone.prepend_label(label.as_bytes()).ok())
         {
-            self.signals.announced.push(zone.clone());
+            signals.announced.push(zone.clone());
             self.context.upstream.send_and_forget(Query {
                 question: Question { name, qtype: RecordType::NULL },
                 ..query.clone()
             });
         }
-        let clients = self.signals.from_client.iter().filter(|signal| signal.zone == *zone);
+        let clients = signals.from_client.iter().filter(|signal| signal.zone == *zone);
         for tags in [own].into_iter().chain(clients.map(|signal| signal.tags.clone())) {
             if !tags.is_empty()
                 && !query.key_tags.contains(&tags)

@@ -56,29 +56,22 @@ impl Reply {
             return None;
         }
         if !reply.truncated {
-            let wants_signatures = question.qtype == RecordType::RRSIG;
-            reply.answer = reply.section(&mut decoder, counts.answers, wants_signatures)?;
-            reply.authority = reply.section(&mut decoder, counts.authorities, false)?;
-            reply.additional = reply.section(&mut decoder, counts.additionals, false)?;
+            let answer = Record::read_all(&mut decoder, counts.answers).collect::<Option<_>>()?;
+            let authority =
+                Record::read_all(&mut decoder, counts.authorities).collect::<Option<_>>()?;
+            // The answer stands without this section, so whatever in it is damaged is left out.
+            let additional = Record::read_all(&mut decoder, counts.additionals).flatten().collect();
+            reply.answer = reply.section(answer, question.qtype == RecordType::RRSIG);
+            reply.authority = reply.section(authority, false);
+            reply.additional = reply.section(additional, false);
         }
         Some(reply)
     }
 
-    fn section(
-        &mut self,
-        decoder: &mut BinDecoder<'_>,
-        count: u16,
-        signatures_are_data: bool,
-    ) -> Option<Vec<Arc<Rrset>>> {
+    fn section(&mut self, records: Vec<Record>, signatures_are_data: bool) -> Vec<Arc<Rrset>> {
         let mut rrsets = Vec::new();
         let mut places = HashMap::new();
-        for _ in 0..count {
-            let name = Name::read(decoder).ok()?.to_lowercase();
-            let own_type = RecordType::from(decoder.read_u16().ok()?.unverified());
-            let class = decoder.read_u16().ok()?.unverified();
-            let ttl = decoder.read_u32().ok()?.unverified();
-            let len = decoder.read_u16().ok()?.unverified();
-            let data = rdata::read(own_type, decoder, len.into())?;
+        for Record { name, own_type, class, ttl, data } in records {
             if own_type == RecordType::OPT {
                 self.has_edns = true;
                 self.rcode = ResponseCode::from((ttl >> 24) as u8, self.rcode.low());
@@ -87,7 +80,8 @@ impl Reply {
                 continue;
             }
             let is_signature = own_type == RecordType::RRSIG && !signatures_are_data;
-            let record_type = if is_signature { be16(&data, 0)?.into() } else { own_type };
+            let record_type =
+                be16(&data, 0).filter(|_| is_signature).map_or(own_type, RecordType::from);
             let place = *places.entry((name.clone(), record_type)).or_insert_with(|| {
                 rrsets.push(Rrset {
                     name,
@@ -105,7 +99,40 @@ impl Reply {
         }
         rrsets.retain(|rrset| !rrset.data.is_empty());
         let apex_nsecs: Vec<Rrset> = rrsets.iter_mut().filter_map(Rrset::split_at_cut).collect();
-        Some(rrsets.into_iter().chain(apex_nsecs).map(tidied).collect())
+        rrsets.into_iter().chain(apex_nsecs).map(tidied).collect()
+    }
+}
+
+struct Record {
+    name: Name,
+    own_type: RecordType,
+    class: u16,
+    ttl: u32,
+    data: Box<[u8]>,
+}
+
+impl Record {
+    /// Gives `None` for a damaged record. If its end cannot be found, it is the last.
+    fn read_all(decoder: &mut BinDecoder<'_>, count: u16) -> impl Iterator<Item = Option<Self>> {
+        let mut is_lost = false;
+        (0..count).map_while(move |_| {
+            let record = (!is_lost).then(|| Self::read(decoder))?;
+            is_lost = record.is_none();
+            Some(record.flatten())
+        })
+    }
+
+    /// The inner option is `None` if only the data is damaged.
+    fn read(decoder: &mut BinDecoder<'_>) -> Option<Option<Self>> {
+        let name = Name::read(decoder).ok()?.to_lowercase();
+        let own_type = RecordType::from(decoder.read_u16().ok()?.unverified());
+        let class = decoder.read_u16().ok()?.unverified();
+        let ttl = decoder.read_u32().ok()?.unverified();
+        let len = decoder.read_u16().ok()?.unverified().into();
+        let mut at_data = decoder.clone(decoder.index().try_into().ok()?);
+        decoder.read_slice(len).ok()?;
+        let data = rdata::read(own_type, &mut at_data, len);
+        Some(data.map(|data| Self { name, own_type, class, ttl, data }))
     }
 }
 

@@ -1,86 +1,158 @@
-//! How each server has behaved lately, and which to ask next.
+//! How each server has behaved lately. Times are readings of the monotonic clock.
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use hickory_proto::rr::Name;
+use parking_lot::Mutex;
 use quick_cache::sync::Cache;
-use rootsentry_dnssec::Now;
+
+use super::rtt::{Link, Rtt};
 
 const REMEMBERED_SERVERS: usize = 20_000;
-/// After this long a dead or lame server gets a fresh chance.
-const MEMORY: Duration = Duration::from_secs(300);
-/// What a stranger is taken for: good enough to be tried when the known ones are far away.
-const ASSUMED_RTT: Duration = Duration::from_millis(120);
-const FIRST_TIMEOUT: Duration = Duration::from_millis(500);
-const MIN_TIMEOUT: Duration = Duration::from_millis(250);
-const MAX_TIMEOUT: Duration = Duration::from_secs(3);
+/// A server that nobody has asked for this long is a stranger again.
+const MEMORY: Duration = Duration::from_secs(900);
+const LAME_MEMORY: Duration = Duration::from_secs(300);
+/// The pause between probes is as long as the silence so far, within these bounds.
+const MIN_PROBE_INTERVAL: Duration = Duration::from_secs(2);
+const MAX_PROBE_INTERVAL: Duration = Duration::from_secs(60);
+/// How often one of a server's overdue queries is kept open, though nobody needs its answer.
+const WATCH_INTERVAL: Duration = Duration::from_secs(4);
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct History {
-    smoothed_rtt: Duration,
-    /// Queries in a row that got no reply.
-    failures: u32,
-    updated: Now,
+    rtt: Option<Rtt>,
+    last_reply: Option<Duration>,
+    silence: Option<Silence>,
+    updated: Duration,
+}
+
+/// A run of queries with no reply.
+#[derive(Clone, Copy)]
+struct Silence {
+    since: Duration,
+    /// Queries that were open together count as one round.
+    rounds: u32,
+    last_round: Duration,
+    last_probe: Duration,
+    last_watch: Option<Duration>,
+}
+
+/// What to expect of a server.
+#[derive(Clone, Copy)]
+pub(crate) struct Assessment {
+    pub(crate) timeout: Duration,
+    /// Lower is better.
+    pub(crate) cost: Duration,
+    /// How long it has been silent, if that is more than a lost packet would explain.
+    pub(crate) silent_for: Option<Duration>,
+    pub(crate) is_lame: bool,
+    pub(crate) is_probe_due: bool,
 }
 
 pub(crate) struct Servers {
     histories: Cache<SocketAddr, History>,
-    lame: Cache<(SocketAddr, Name), Now>,
+    lame: Cache<SocketAddr, Vec<(Name, Duration)>>,
+    link: Mutex<Link>,
 }
 
 impl Servers {
     pub(super) fn new() -> Self {
-        Self { histories: Cache::new(REMEMBERED_SERVERS), lame: Cache::new(REMEMBERED_SERVERS / 4) }
+        Self {
+            histories: Cache::new(REMEMBERED_SERVERS),
+            lame: Cache::new(REMEMBERED_SERVERS / 16),
+            link: Mutex::default(),
+        }
     }
 
-    pub(crate) fn forget(&self) {
+    pub(super) fn forget(&self) {
         self.histories.clear();
         self.lame.clear();
+        *self.link.lock() = Link::default();
     }
 
-    fn history(&self, server: SocketAddr, now: Now) -> Option<History> {
-        self.histories.get(&server).filter(|history| now.since(history.updated) < MEMORY)
+    fn history(&self, server: SocketAddr, now: Duration) -> History {
+        let history = self.histories.get(&server).filter(|history| now < history.updated + MEMORY);
+        history.unwrap_or_default()
     }
 
-    fn history_or_assumed(&self, server: SocketAddr, now: Now) -> History {
-        self.history(server, now).unwrap_or(History {
-            smoothed_rtt: ASSUMED_RTT,
-            failures: 0,
-            updated: now,
-        })
-    }
-
-    pub(super) fn note_reply(&self, server: SocketAddr, rtt: Duration, now: Now) {
-        let smoothed_rtt =
-            self.history(server, now).map_or(rtt, |old| (old.smoothed_rtt * 3 + rtt) / 4);
-        self.histories.insert(server, History { smoothed_rtt, failures: 0, updated: now });
-    }
-
-    pub(super) fn note_failure(&self, server: SocketAddr, now: Now) {
-        let old = self.history_or_assumed(server, now);
+    pub(super) fn note_reply(&self, server: SocketAddr, sample: Duration, now: Duration) {
+        let known = self.history(server, now).rtt;
+        let rtt = Some(known.map_or(Rtt::new(sample), |rtt| rtt.updated(sample)));
         self.histories
-            .insert(server, History { failures: (old.failures + 1).min(4), updated: now, ..old });
+            .insert(server, History { rtt, last_reply: Some(now), silence: None, updated: now });
+        let mut link = self.link.lock();
+        link.note_reply(server);
+        if known.is_none() {
+            link.note_first_contact(sample);
+        }
+    }
+
+    /// Notes that a query from `sent` has had no reply. Returns whether to keep listening for one
+    /// all the same, which is how a slow server is told from a dead one.
+    pub(super) fn note_silence(&self, server: SocketAddr, sent: Duration, now: Duration) -> bool {
+        let history = self.history(server, now);
+        // It has answered something else since, so it ignores this question or lost this packet.
+        if history.last_reply.is_some_and(|reply| reply > sent) {
+            return false;
+        }
+        let first =
+            Silence { since: sent, rounds: 0, last_round: sent, last_probe: now, last_watch: None };
+        let mut silence = Silence { last_probe: now, ..history.silence.unwrap_or(first) };
+        if sent >= silence.last_round {
+            silence.rounds = silence.rounds.saturating_add(1);
+            silence.last_round = now;
+            self.link.lock().note_silence(server);
+        }
+        let watches = silence.last_watch.is_none_or(|last| now >= last + WATCH_INTERVAL);
+        if watches {
+            silence.last_watch = Some(now);
+        }
+        self.histories.insert(server, History { silence: Some(silence), updated: now, ..history });
+        watches
+    }
+
+    pub(super) fn note_probe(&self, server: SocketAddr, now: Duration) {
+        let history = self.history(server, now);
+        let silence = history.silence.map(|silence| Silence { last_probe: now, ..silence });
+        self.histories.insert(server, History { silence, updated: now, ..history });
     }
 
     /// Notes that `server` does not serve `zone`, though it was said to.
-    pub(crate) fn note_lame(&self, server: SocketAddr, zone: &Name, now: Now) {
-        self.lame.insert((server, zone.clone()), now);
+    pub(crate) fn note_lame(&self, server: SocketAddr, zone: &Name, now: Duration) {
+        const ZONES_A_SERVER: usize = 16;
+        let mut zones = self.lame.get(&server).unwrap_or_default();
+        zones.retain(|(known, _)| known != zone);
+        zones.truncate(ZONES_A_SERVER - 1);
+        zones.insert(0, (zone.clone(), now));
+        self.lame.insert(server, zones);
     }
 
-    /// How long to wait for a reply. It doubles with each failure.
-    pub(super) fn timeout(&self, server: SocketAddr, now: Now) -> Duration {
-        self.history(server, now).map_or(FIRST_TIMEOUT, |history| {
-            ((history.smoothed_rtt * 3).max(MIN_TIMEOUT) * (1 << history.failures)).min(MAX_TIMEOUT)
-        })
+    pub(crate) fn stranger_timeout(&self) -> Duration {
+        self.link.lock().timeout
     }
 
-    /// Lower is better. The jitter spreads load over servers that are about equally near.
-    pub(crate) fn cost(&self, server: SocketAddr, zone: &Name, now: Now) -> Duration {
-        let is_lame =
-            self.lame.get(&(server, zone.clone())).is_some_and(|at| now.since(at) < MEMORY);
-        let History { smoothed_rtt, failures, .. } = self.history_or_assumed(server, now);
+    pub(crate) fn assess(&self, server: SocketAddr, zone: &Name, now: Duration) -> Assessment {
+        let History { rtt, silence, .. } = self.history(server, now);
+        let lame = self.lame.get(&server).unwrap_or_default();
+        let link = self.link.lock();
+        let timeout = rtt.map_or(link.timeout, Rtt::timeout);
+        let length = |silence: Silence| now.saturating_sub(silence.since);
+        // The jitter spreads load over servers that are about equally near.
         let jitter = Duration::from_micros(fastrand::u64(..20_000));
-        smoothed_rtt + jitter + Duration::from_secs((failures + 2 * u32::from(is_lame)).into())
+        let distance = rtt.map_or(link.typical_rtt, |rtt| rtt.smoothed);
+        Assessment {
+            timeout,
+            cost: distance
+                + jitter
+                + link.family_penalty(server)
+                + silence.map_or(Duration::ZERO, |s| timeout * s.rounds.min(16)),
+            silent_for: silence.filter(|silence| silence.rounds > 1 || rtt.is_none()).map(length),
+            is_lame: lame.iter().any(|(known, at)| known == zone && now < *at + LAME_MEMORY),
+            is_probe_due: silence.is_some_and(|silence| {
+                let so_far = silence.last_probe.saturating_sub(silence.since);
+                now >= silence.last_probe + so_far.clamp(MIN_PROBE_INTERVAL, MAX_PROBE_INTERVAL)
+            }),
+        }
     }
 }

@@ -8,9 +8,7 @@ use crate::world::Network;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum TransportError {
-    #[error("it timed out")]
-    TimedOut,
-    #[error("its reply over TCP was malformed")]
+    #[error("its reply was malformed")]
     Malformed,
     /// The server, or the way to it, refused.
     #[error(transparent)]
@@ -46,7 +44,7 @@ pub(super) async fn udp(
         reply.is_some()
     };
     network.udp(query.server, &query.to_wire(id, edns), &mut accept).await?;
-    reply.ok_or(TransportError::TimedOut)
+    reply.ok_or(TransportError::Malformed)
 }
 
 pub(super) async fn tcp(

@@ -12,7 +12,7 @@ use rootsentry_dnssec::{
 use super::Validator;
 use crate::budget::MAX_DEPTH;
 use crate::cache::{Fetch, Purpose};
-use crate::failure::{Failure, FailureKind, Result};
+use crate::failure::{Failure, Result};
 
 impl Validator<'_> {
     pub(super) fn known_keys(&self, zone: &Name) -> Option<Arc<ZoneKeys>> {
@@ -97,7 +97,7 @@ impl Validator<'_> {
         match self.ds(name).await {
             Ok(ds) => Ok(Cut::from_ds(&ds)),
             // No referral need have shown the zone that failed to answer, so it may be unsigned too.
-            Err(failure) if failure.kind == FailureKind::NoReachableAuthority => {
+            Err(failure) if failure.kind.is_want_of_an_answer() => {
                 self.find_insecure(anchor, &parent).await?.map(Cut::Insecure).ok_or(failure)
             }
             Err(failure) => Err(failure),

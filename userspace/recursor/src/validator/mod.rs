@@ -12,18 +12,18 @@ use rootsentry_dnssec::{
 };
 
 use crate::budget::MAX_VALIDATION_ATTEMPTS;
-use crate::cache::{FAILURE_TTL, Fetch, Purpose};
+use crate::cache::{Fetch, Purpose};
 use crate::context::Context;
-use crate::failure::{Failure, Result};
+use crate::failure::{Failure, FailureKind, Result};
 use crate::iterator::{Iteration, is_signal};
+use crate::request::Request;
 
 /// The validating that is done for one client query.
 pub(crate) struct Validator<'a> {
     context: &'a Context,
     pub(crate) iteration: Iteration<'a>,
     budget: Budget,
-    /// Treat what is about to expire as gone, in order to fetch it again.
-    is_prefetch: bool,
+    request: &'a Request,
     /// What it has fetched of the chain of trust. Even with a TTL of zero that serves until it ends.
     cuts: Vec<(Name, Cut)>,
     keys: Vec<(Name, Arc<ZoneKeys>)>,
@@ -32,12 +32,12 @@ pub(crate) struct Validator<'a> {
 }
 
 impl<'a> Validator<'a> {
-    pub(crate) fn new(context: &'a Context, iteration: Iteration<'a>, is_prefetch: bool) -> Self {
+    pub(crate) fn new(context: &'a Context, request: &'a Request) -> Self {
         Self {
             context,
-            iteration,
+            iteration: Iteration::new(context, request),
             budget: Budget::default(),
-            is_prefetch,
+            request,
             cuts: Vec::new(),
             keys: Vec::new(),
             depth: 0,
@@ -52,16 +52,24 @@ impl<'a> Validator<'a> {
         }
     }
 
+    /// A prefetch treats what is about to expire as gone, in order to fetch it again.
     fn is_fresh(&self, lifetime: Lifetime, now: Now) -> bool {
-        lifetime.is_live(now) && !(self.is_prefetch && lifetime.is_ending(now))
+        lifetime.is_live(now) && !(self.request.is_prefetch && lifetime.is_ending(now))
     }
 
     /// The step that the cache holds or implies.
     pub(crate) fn cached(&mut self, question: &Question, now: Now) -> Option<Arc<Proven>> {
-        let Context { caches, trust, .. } = self.context;
+        let Context { caches, trust, settings, .. } = self.context;
         let proven = caches.proven.step(question, now).or_else(|| {
-            let anchor = trust.anchor_over(&question.holder()).filter(|_| !is_signal(question))?;
-            caches.proven.synthesise(question, anchor, &mut self.budget, now).map(Arc::new)
+            (settings.aggressive_nsec && !is_signal(question)).then_some(())?;
+            let anchor = trust.anchor_over(&question.holder())?;
+            let implied = caches.proven.synthesise(question, anchor, &mut self.budget, now)?;
+            // Expired proofs imply nothing, so the step itself is kept if it may be needed stale.
+            Some(if settings.serve_stale {
+                caches.proven.insert_step(implied)
+            } else {
+                implied.into()
+            })
         })?;
         self.is_fresh(proven.step().lifetime(), now).then_some(proven)
     }
@@ -75,15 +83,17 @@ impl<'a> Validator<'a> {
         let failures = &self.context.caches.failures;
         let fetch = Fetch { question: question.clone(), purpose };
         if let Some(failure) = failures.get(&fetch, self.context.now()) {
+            self.note_failure(question, &failure);
             return Err(failure);
         }
-        let result = self.try_servers(question, purpose).await;
-        if let Err(failure) = &result
-            && !failure.is_ours()
-        {
-            failures.insert(fetch, failure.clone(), self.context.now().lasting(FAILURE_TTL));
-        }
-        result
+        self.try_servers(question, purpose).await.map_err(|failure| {
+            let now = self.context.now();
+            let failure = failure.cached_at(now);
+            if !failure.is_ours() {
+                failures.insert(fetch, failure.clone(), failure.lifetime(now));
+            }
+            failure
+        })
     }
 
     /// One server's Bogus answer says nothing of the next server's.
@@ -105,11 +115,22 @@ impl<'a> Validator<'a> {
                 Purpose::Keys => self.accept_dnskeys(&steps[0]).await.map(|keys| vec![keys]),
             };
             match accepted {
-                Err(failure) if !failure.is_ours() => first_failure.get_or_insert(failure),
+                Err(failure) if !failure.is_ours() && failure.kind != FailureKind::TimedOut => {
+                    self.note_failure(question, &failure);
+                    first_failure.get_or_insert(failure);
+                }
                 result => return result,
-            };
+            }
         }
         Err(first_failure.unwrap_or_else(|| Failure::too_many("attempts")))
+    }
+
+    /// Stale data must not take the place of a Bogus result, now or when the servers fall silent.
+    fn note_failure(&self, question: &Question, failure: &Failure) {
+        if failure.kind == FailureKind::Bogus {
+            self.request.progress.note_bogus();
+            self.context.caches.proven.forget_expired(question, self.context.now());
+        }
     }
 
     async fn accept(&mut self, step: &Step, zone: &Name) -> Result<Arc<Proven>> {

@@ -1,19 +1,20 @@
-//! Queries that no cache can answer, and that wait for the recursor.
+//! Takes in queries that no cache can answer, and replies to them when their wait is over.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use rootsentry_recursor::{Answer, Request as RecursorRequest};
+use rootsentry_recursor::{Failure, FailureKind, Request as RecursorRequest};
 use rootsentry_sentinel::signal::Signal;
 use rootsentry_sentinel::{Reason, Stage};
+use tokio::sync::oneshot;
 
+use super::errand::Errand;
 use super::request::{Key, Request};
-use super::{Channel, Disposition, Session, pack, write};
+use super::{Disposition, Session, pack, write};
 use crate::answer_cache::Packed;
 use crate::resolver::Resolver;
-
-/// How often a resolution is run again because the anchors changed under it.
-const MAX_RESTARTS: usize = 8;
+use crate::statistics::Limit;
+use crate::waiting::{Channel, Client, Deliver, Entry, Table, Waiter};
 
 impl Resolver {
     /// The reply that `client` would get over TCP, if any.
@@ -23,65 +24,172 @@ impl Resolver {
             Session::new(self, Stage::Tcp).answer(query, client, Channel::Tcp, &mut reply, None);
         match disposition {
             Disposition::Reply(len) => Some(reply[..len].into()),
-            Disposition::Miss => self.answer_slowly(query, Channel::Tcp, Stage::Tcp).await,
+            Disposition::Miss => {
+                drop(reply);
+                let (sender, reply) = oneshot::channel();
+                let deliver = Box::new(|reply| drop(sender.send(reply)));
+                self.answer_later(query, client, Channel::Tcp, Stage::Tcp, deliver);
+                reply.await.ok()
+            }
             Disposition::Ignore => None,
         }
     }
 
     /// Answers a query that [`Session::answer`] called a miss.
-    pub(crate) async fn answer_slowly(
+    pub(crate) fn answer_later(
         self: &Arc<Self>,
         query: &[u8],
+        client: IpAddr,
         channel: Channel,
         stage: Stage,
-    ) -> Option<Vec<u8>> {
-        let request = Request::parse(query, true).ok()?;
+        deliver: Deliver,
+    ) {
+        let Ok(request) = Request::parse(query, true) else { return };
         let key = request.key();
-        let mut wanted = key.request()?;
+        let Some(mut wanted) = key.request() else { return };
         wanted.signals = Signal::all_in(query);
-        // If the anchors change meanwhile, the answer may rest on one that has gone.
-        for _ in 0..MAX_RESTARTS {
-            let packed =
-                self.resolutions.run(key.bytes().into(), || self.resolve(&key, &wanted)).await;
-            let mut session = Session::new(self, stage);
-            if session.view.generation == packed.generation {
-                let mut out = vec![0; write::room_for(&request, &packed)];
-                session.count(Reason::Resolved);
-                let len = session.reply(&request, &packed, channel, &mut out);
-                out.truncate(len);
-                return Some(out);
+        let arrived = self.clock.now().monotonic();
+        let waiter = Waiter { query: request.without_options(), channel, stage, arrived, deliver };
+
+        let view = self.view.load();
+        let mut table = self.waiting.lock();
+        if let Some((serial, entry)) = table.find(key.bytes()) {
+            wanted.progress = Arc::clone(&entry.progress);
+            // Those before it have been given the stale answer already, if there is one.
+            let timer = view.recursor.client_response_timer(&wanted.question);
+            let is_late = timer.is_some_and(|timer| arrived >= entry.started + timer);
+            if let Some(stale) = is_late.then(|| self.stale(&key, &wanted)).flatten() {
+                drop(table);
+                return self.reply_to(vec![waiter], &stale, Reason::Resolved);
             }
+            if let Some(waiter) = table.join(serial, waiter) {
+                drop(table);
+                self.shed(&key, &wanted, vec![waiter], Limit::Duplicates);
+            }
+            return;
         }
-        None
+
+        let client = Client::from(client);
+        let mut evicted = None;
+        if table.questions() >= view.recursor.max_waiting() {
+            let Some((victim, limit)) = table.victim(client) else {
+                drop(table);
+                return self.shed(&key, &wanted, vec![waiter], Limit::Table);
+            };
+            evicted = table.remove(victim).map(|entry| (entry, limit));
+        }
+        let errand = self.enter(&mut table, key, wanted, client, vec![waiter]);
+        drop(table);
+        self.runtime.spawn(errand.run());
+        if let Some((entry, limit)) = evicted {
+            self.evict(entry, limit);
+        }
     }
 
-    /// Fetches a popular answer again before it expires.
+    /// Fetches a popular answer again before it expires, if clients leave room for that.
     pub(super) fn prefetch(self: &Arc<Self>, key: Key) {
-        let Ok(seat) = Arc::clone(&self.waiting).try_acquire_owned() else { return };
         let Some(mut wanted) = key.request() else { return };
         wanted.is_prefetch = true;
-        let resolver = Arc::clone(self);
-        self.runtime.spawn(async move {
-            resolver.resolve(&key, &wanted).await;
-            drop(seat);
-        });
+        let max_waiting = self.view.load().recursor.max_waiting();
+        let mut table = self.waiting.lock();
+        if table.questions() < max_waiting * 3 / 4 && table.find(key.bytes()).is_none() {
+            let errand = self.enter(&mut table, key, wanted, Client::NOBODY, Vec::new());
+            drop(table);
+            self.runtime.spawn(errand.run());
+        }
     }
 
-    async fn resolve(&self, key: &Key, wanted: &RecursorRequest) -> Arc<Packed> {
-        let view = self.view.load_full();
-        let result = view.recursor.resolve(wanted).await;
-        let now = self.clock.now();
-        let packed = Arc::new(match &result {
-            Ok(answer) => pack::answer(key, answer, view.generation, now),
-            Err(failure) => {
-                tracing::debug!("{}: {failure}", wanted.question);
-                pack::failure(key, &failure.error, view.generation, now)
-            }
+    fn enter(
+        self: &Arc<Self>,
+        table: &mut Table,
+        key: Key,
+        request: RecursorRequest,
+        client: Client,
+        waiters: Vec<Waiter>,
+    ) -> Errand {
+        let started =
+            waiters.first().map_or_else(|| self.clock.now().monotonic(), |first| first.arrived);
+        let eviction = Arc::default();
+        let serial = table.insert(Entry {
+            key: key.bytes().into(),
+            client,
+            started,
+            progress: Arc::clone(&request.progress),
+            eviction: Arc::clone(&eviction),
+            waiters,
         });
-        // A failed prefetch leaves the old answer to run out its time.
-        if !result.as_ref().map_or(wanted.is_prefetch, Answer::is_unchecked) {
-            self.answers.insert(&packed, now);
+        Errand { resolver: Arc::clone(self), serial, key, request, started, eviction }
+    }
+
+    fn evict(self: &Arc<Self>, entry: Entry, limit: Limit) {
+        entry.eviction.notify_one();
+        let key = Key::from_bytes(&entry.key);
+        if let Some(mut request) = key.request() {
+            request.progress = entry.progress;
+            self.shed(&key, &request, entry.waiters, limit);
         }
-        packed
+    }
+
+    fn shed(
+        self: &Arc<Self>,
+        key: &Key,
+        request: &RecursorRequest,
+        waiters: Vec<Waiter>,
+        limit: Limit,
+    ) {
+        self.totals.count_shed(limit);
+        let failure = match limit {
+            Limit::Hopeless => Failure::new(
+                FailureKind::TimedOut,
+                "its servers are silent, and too many queries are waiting",
+            ),
+            Limit::Client => Failure::new(
+                FailureKind::Overloaded,
+                "too many of this client's queries are waiting",
+            ),
+            Limit::Table | Limit::Duplicates => {
+                Failure::new(FailureKind::Overloaded, "too many queries are waiting")
+            }
+        };
+        self.reply_to(waiters, &self.stale_or(key, request, &failure), Reason::Overloaded);
+    }
+
+    /// The expired answer, if the operator allows that and there is one to give.
+    pub(super) fn stale(&self, key: &Key, request: &RecursorRequest) -> Option<Packed> {
+        let view = self.view.load();
+        let now = self.clock.now();
+        Some(pack::answer(key, &view.recursor.stale(request, now)?, view.generation, now))
+    }
+
+    pub(super) fn stale_or(
+        &self,
+        key: &Key,
+        request: &RecursorRequest,
+        failure: &Failure,
+    ) -> Packed {
+        let stale = failure.allows_stale().then(|| self.stale(key, request)).flatten();
+        stale.unwrap_or_else(|| {
+            pack::failure(key, failure, self.view.load().generation, self.clock.now())
+        })
+    }
+
+    pub(super) fn reply_to(
+        self: &Arc<Self>,
+        waiters: Vec<Waiter>,
+        packed: &Packed,
+        reason: Reason,
+    ) {
+        for Waiter { query, channel, stage, arrived, deliver } in waiters {
+            let Ok(request) = Request::parse(&query, true) else { continue };
+            let mut session = Session::new(self, stage);
+            let mut out = vec![0; write::room_for(&request, packed)];
+            let len = session.reply(&request, packed, channel, &mut out);
+            out.truncate(len);
+            session.count(reason);
+            session.replies.timed += 1;
+            self.totals.answer_time.observe(session.now.monotonic().saturating_sub(arrived), 1);
+            drop(session);
+            deliver(out);
+        }
     }
 }

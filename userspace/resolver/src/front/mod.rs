@@ -1,5 +1,6 @@
 //! The client's side: every query on every path goes through [`Session::answer`].
 
+mod errand;
 mod miss;
 mod pack;
 mod request;
@@ -19,21 +20,14 @@ use self::request::{Key, Rejection, Request};
 use self::write::Writer;
 use crate::answer_cache::{Packed, Parts};
 use crate::resolver::Resolver;
+use crate::statistics::Replies;
 use crate::view::View;
-
-/// How a query arrived.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Channel {
-    Udp,
-    /// Over UDP, through the filter, which applies the sentinel to the reply.
-    FilteredUdp,
-    Tcp,
-}
+use crate::waiting::Channel;
 
 pub(crate) enum Disposition {
     /// A reply of this length has been written.
     Reply(usize),
-    /// It needs [`Resolver::answer_slowly`].
+    /// It needs [`Resolver::answer_later`].
     Miss,
     Ignore,
 }
@@ -47,6 +41,7 @@ pub(crate) struct Session<'a> {
     kernel_now: Duration,
     stage: Stage,
     counts: Counters,
+    replies: Replies,
 }
 
 impl<'a> Session<'a> {
@@ -58,6 +53,7 @@ impl<'a> Session<'a> {
             kernel_now: monotonic_now(),
             stage,
             counts: Counters::default(),
+            replies: Replies::default(),
         }
     }
 
@@ -138,7 +134,7 @@ impl<'a> Session<'a> {
     fn assemble(&self, key: &Key) -> Option<Arc<Packed>> {
         let answer = self.view.recursor.cached(&key.request()?, self.now)?;
         let packed = Arc::new(pack::answer(key, &answer, self.view.generation, self.now));
-        if !answer.is_unchecked() {
+        if answer.is_shareable() {
             self.resolver.answers.insert(&packed, self.now);
         }
         Some(packed)
@@ -149,6 +145,10 @@ impl<'a> Session<'a> {
             Some(ResponseCode::Refused) => Reason::Refused,
             _ => Reason::Malformed,
         });
+        if let Some(rcode) = rejection.rcode {
+            self.replies.count(rcode.into());
+            self.resolver.totals.count_extended_error(rejection.code as u16);
+        }
         Writer::new(out).rejection(query, rejection).map_or(Disposition::Ignore, Disposition::Reply)
     }
 
@@ -177,8 +177,13 @@ impl<'a> Session<'a> {
             let verdict = dialects.verdict(&response, trusted);
             self.count(Reason::of_verdict(label, verdict));
             if verdict == Verdict::ServFail {
+                self.replies.count(dns::SERVFAIL);
                 return Writer::new(out).bare(request, dns::servfail_flags(flags));
             }
+        }
+        self.replies.count(packed.rcode.into());
+        if let Some(code) = write::info_code(packed.parts().error_option) {
+            self.resolver.totals.count_extended_error(code);
         }
         Writer::new(out).answer(request, flags, packed, packed.lifetime.ttl(self.now), channel)
     }
@@ -187,5 +192,6 @@ impl<'a> Session<'a> {
 impl Drop for Session<'_> {
     fn drop(&mut self) {
         self.resolver.counters.add(self.stage, &self.counts);
+        self.resolver.totals.add(&self.replies);
     }
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::RecordType;
 use hickory_proto::serialize::binary::{BinEncodable, BinEncoder};
-use rootsentry_dnssec::{ExtendedError, InfoCode, Now, Rrset, Step, rdata};
-use rootsentry_recursor::{Answer, FAILURE_TTL};
+use rootsentry_dnssec::{Now, Rrset, Step, rdata};
+use rootsentry_recursor::{Answer, Failure, FailureKind};
 use rootsentry_sentinel::dns::{CLASS_IN, HEADER_LEN};
 
 use super::request::Key;
@@ -18,15 +18,15 @@ const MAX_MESSAGE_LEN: u16 = 65_000;
 
 pub(super) fn answer(key: &Key, answer: &Answer, generation: u32, now: Now) -> Packed {
     encode(key, answer, generation).unwrap_or_else(|| {
-        let error = ExtendedError::new(InfoCode::Other, "the answer does not fit a message");
-        failure(key, &error, generation, now)
+        let too_long = Failure::new(FailureKind::OverBudget, "the answer does not fit a message");
+        failure(key, &too_long, generation, now)
     })
 }
 
-pub(super) fn failure(key: &Key, error: &ExtendedError, generation: u32, now: Now) -> Packed {
-    let error_option = &error_option(error.code, &error.text);
+pub(super) fn failure(key: &Key, failure: &Failure, generation: u32, now: Now) -> Packed {
+    let error_option = &error_option(failure.error.code, &failure.error.text);
     let parts = Parts { key: key.bytes(), records: &[], ttl_offsets: &[], error_option };
-    let lifetime = now.lasting(FAILURE_TTL);
+    let lifetime = failure.lifetime(now);
     Packed::new(&parts, ResponseCode::ServFail.low(), false, [0; 2], lifetime, generation)
 }
 

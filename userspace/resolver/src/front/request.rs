@@ -134,6 +134,22 @@ impl<'a> Request<'a> {
         self.edns.is_some_and(|edns| edns.dnssec_ok)
     }
 
+    /// A query that gets the same reply, and is small however the client padded its own.
+    pub(super) fn without_options(&self) -> Box<[u8]> {
+        let mut query = self.head.to_vec();
+        let counts = [0, 0, self.edns.is_some().into()].map(u16::to_be_bytes);
+        query[6..HEADER_LEN].copy_from_slice(counts.as_flattened());
+        if let Some(Edns { size, dnssec_ok, .. }) = self.edns {
+            query.push(0);
+            query.extend(
+                [TYPE_OPT, size, 0, DO * u16::from(dnssec_ok), 0]
+                    .map(u16::to_be_bytes)
+                    .as_flattened(),
+            );
+        }
+        query.into()
+    }
+
     #[inline]
     pub(super) fn reply_flags(&self, packed: &Packed) -> u16 {
         reply_flags(self.question.flags, self.dnssec_ok(), packed.rcode, packed.secure)
@@ -163,6 +179,13 @@ pub(super) struct Key {
 }
 
 impl Key {
+    /// From what [`Self::bytes`] gave.
+    pub(super) fn from_bytes(bytes: &[u8]) -> Self {
+        let mut key = Self { buffer: [0; _], len: bytes.len() };
+        key.buffer[..key.len].copy_from_slice(bytes);
+        key
+    }
+
     #[inline]
     pub(super) fn bytes(&self) -> &[u8] {
         &self.buffer[..self.len]

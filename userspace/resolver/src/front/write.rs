@@ -6,9 +6,9 @@ use rootsentry_sentinel::dns::{
 };
 use rootsentry_sentinel::message::be16;
 
-use super::Channel;
 use super::request::{Edns, Rejection, Request};
 use crate::answer_cache::Packed;
+use crate::waiting::Channel;
 
 const OPTION_EXTENDED_ERROR: u16 = 15;
 const MAX_ERROR_TEXT: usize = 160;
@@ -20,6 +20,12 @@ pub(super) fn error_option(code: InfoCode, text: &str) -> Vec<u8> {
     let text = &text.as_bytes()[..text.floor_char_boundary(MAX_ERROR_TEXT)];
     let header = [OPTION_EXTENDED_ERROR, 2 + text.len() as u16, code as u16].map(u16::to_be_bytes);
     [header.as_flattened(), text].concat()
+}
+
+/// The code in what [`error_option`] made.
+#[inline]
+pub(super) fn info_code(error_option: &[u8]) -> Option<u16> {
+    be16(error_option, 4)
 }
 
 /// The OPT record of a reply, up to its options.

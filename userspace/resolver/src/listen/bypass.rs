@@ -10,8 +10,9 @@ use rootsentry_sentinel::Stage;
 use tokio::net::UdpSocket;
 
 use super::Listeners;
-use crate::front::{Channel, Disposition, Session};
+use crate::front::{Disposition, Session};
 use crate::resolver::Resolver;
+use crate::waiting::Channel;
 
 pub struct Bypass {
     resolver: Arc<Resolver>,

@@ -3,25 +3,31 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
 use rootsentry_sentinel::message::be16;
 use rootsentry_sentinel::{Reason, Stage};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
+use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use crate::front::{Channel, Disposition, Session};
+use crate::front::{Disposition, Session};
 use crate::resolver::Resolver;
+use crate::waiting::Channel;
 
 const MAX_CONNECTIONS: usize = 2048;
 const MAX_CONNECTIONS_A_CLIENT: usize = 256;
 /// Clients outside `--allow` share this many, enough to be told REFUSED.
 const MAX_STRANGERS: usize = 32;
-/// Queries of one connection that may wait for upstream servers.
-const MAX_PIPELINED: usize = 64;
+/// Queries of one connection that may wait for upstream servers. This is more than a dead zone can
+/// hold, so that it does not stop a connection that many clients share.
+const MAX_PIPELINED: usize = 1024;
+/// Bytes of their replies that may wait for the client to read.
+const MAX_BACKLOG: usize = 4 << 20;
 /// How long a client may take over a whole query, or to read a reply.
 const IDLE: Duration = Duration::from_secs(10);
 
@@ -80,14 +86,21 @@ pub(super) async fn serve(resolver: Arc<Resolver>, listener: TcpListener, descri
     }
 }
 
+/// A connection's queries that no cache could answer.
+#[derive(Default)]
+struct Waiting {
+    replies: FuturesUnordered<oneshot::Receiver<Vec<u8>>>,
+    backlog: Arc<AtomicUsize>,
+}
+
 async fn converse(resolver: &Arc<Resolver>, mut stream: TcpStream, client: IpAddr) -> Option<()> {
     stream.set_nodelay(true).ok()?;
     let (mut received, mut replies) = (Vec::new(), Vec::new());
-    let mut waiting: JoinSet<Option<Vec<u8>>> = JoinSet::new();
+    let mut waiting = Waiting::default();
     let (mut deadline, mut is_open) = (Instant::now() + IDLE, true);
     loop {
         let mut used = 0;
-        while waiting.len() < MAX_PIPELINED
+        while waiting.replies.len() < MAX_PIPELINED
             && replies.len() < u16::MAX.into()
             && let Some(query) = next_query(&received[used..])
         {
@@ -100,16 +113,20 @@ async fn converse(resolver: &Arc<Resolver>, mut stream: TcpStream, client: IpAdd
             deadline = Instant::now() + IDLE;
             continue;
         }
-        if !is_open && waiting.is_empty() {
+        if !is_open && waiting.replies.is_empty() {
             return Some(());
         }
         received.reserve(512);
         tokio::select! {
-            read = stream.read_buf(&mut received), if is_open && waiting.len() < MAX_PIPELINED => {
+            read = stream.read_buf(&mut received), if is_open && waiting.replies.len() < MAX_PIPELINED => {
                 is_open = read.ok()? > 0;
             }
-            Some(reply) = waiting.join_next() => frame(&reply.ok()??, &mut replies),
-            () = sleep_until(deadline), if waiting.is_empty() => return None,
+            Some(reply) = waiting.replies.next() => {
+                let reply = reply.ok()?;
+                waiting.backlog.fetch_sub(reply.len(), Relaxed);
+                frame(&reply, &mut replies);
+            }
+            () = sleep_until(deadline), if waiting.replies.is_empty() => return None,
         }
     }
 }
@@ -129,17 +146,22 @@ fn answer(
     query: &[u8],
     client: IpAddr,
     replies: &mut Vec<u8>,
-    waiting: &mut JoinSet<Option<Vec<u8>>>,
+    waiting: &mut Waiting,
 ) -> Option<()> {
     SCRATCH.with_borrow_mut(|out| {
         match Session::new(resolver, Stage::Tcp).answer(query, client, Channel::Tcp, out, None) {
             Disposition::Reply(len) => frame(&out[..len], replies),
             Disposition::Miss => {
-                let (resolver, query) = (Arc::clone(resolver), query.to_vec());
-                waiting.spawn(async move {
-                    let _seat = resolver.waiting.acquire().await;
-                    resolver.answer_slowly(&query, Channel::Tcp, Stage::Tcp).await
-                });
+                let (sender, receiver) = oneshot::channel();
+                waiting.replies.push(receiver);
+                let backlog = Arc::clone(&waiting.backlog);
+                // Past the limit the sender is dropped, which ends the connection.
+                let deliver = move |reply: Vec<u8>| {
+                    if backlog.fetch_add(reply.len(), Relaxed) < MAX_BACKLOG {
+                        let _ = sender.send(reply);
+                    }
+                };
+                resolver.answer_later(query, client, Channel::Tcp, Stage::Tcp, Box::new(deliver));
             }
             Disposition::Ignore => return None,
         }

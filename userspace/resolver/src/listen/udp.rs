@@ -1,16 +1,18 @@
 //! UDP, a batch at a time.
 
+use std::io::ErrorKind::WouldBlock;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use rootsentry_datapath::Filtered;
 use rootsentry_datapath::udp::{self, Batch, Peer};
-use rootsentry_sentinel::{Reason, Stage};
+use rootsentry_sentinel::Stage;
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
-use crate::front::{Channel, Disposition, Session};
+use crate::front::{Disposition, Session};
 use crate::resolver::Resolver;
+use crate::waiting::Channel;
 
 pub(super) async fn serve(
     resolver: Arc<Resolver>,
@@ -44,7 +46,7 @@ pub(super) async fn serve(
 }
 
 impl Resolver {
-    /// Resolves a query and sends the reply from `socket`, unless too many are waiting already.
+    /// Resolves a query and sends the reply from `socket`.
     pub(super) fn reply_later(
         self: &Arc<Self>,
         query: &[u8],
@@ -53,17 +55,19 @@ impl Resolver {
         channel: Channel,
         stage: Stage,
     ) {
-        let Ok(seat) = Arc::clone(&self.waiting).try_acquire_owned() else {
-            return self.counters.count(stage, Reason::Overloaded);
-        };
-        let (resolver, socket, query) = (Arc::clone(self), Arc::clone(socket), query.to_vec());
-        self.runtime.spawn(async move {
-            if let Some(reply) = resolver.answer_slowly(&query, channel, stage).await {
-                let send = || udp::send(socket.as_fd(), &reply, &peer);
-                // The client will ask again if this is lost, as with any datagram.
-                let _ = socket.async_io(Interest::WRITABLE, send).await;
+        let socket = Arc::clone(socket);
+        let runtime = self.runtime.clone();
+        // The client will ask again if this is lost, as with any datagram.
+        let deliver = move |reply: Vec<u8>| {
+            if udp::send(socket.as_fd(), &reply, &peer)
+                .is_err_and(|error| error.kind() == WouldBlock)
+            {
+                runtime.spawn(async move {
+                    let send = || udp::send(socket.as_fd(), &reply, &peer);
+                    let _ = socket.async_io(Interest::WRITABLE, send).await;
+                });
             }
-            drop(seat);
-        });
+        };
+        self.answer_later(query, peer.remote.ip(), channel, stage, Box::new(deliver));
     }
 }

@@ -1,0 +1,307 @@
+//! When an inquiry sends, to whom, and when it gives up. Times are readings of the monotonic clock.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use rootsentry_dnssec::Question;
+
+use super::candidates::{Candidates, Lane};
+use super::inquiry::{Effort, Inquiry, Try};
+use super::lookups::Lookups;
+use super::scrub::Asked;
+use crate::budget::DEADLINE;
+use crate::context::Context;
+use crate::upstream::{Health, Query};
+
+const fn ms(milliseconds: u64) -> Duration {
+    Duration::from_millis(milliseconds)
+}
+
+/// The longest that a near server goes unasked, so that answers resume soon after an outage.
+const MAX_RETRY_INTERVAL: Duration = ms(1500);
+/// A forwarder takes longer over a name that it lacks than its round trip shows.
+const MIN_FORWARDER_TIMEOUT: Duration = ms(200);
+/// How long the other servers get, once one has given a Bogus or doubtful answer.
+const SECOND_OPINION_TIME: Duration = ms(1500);
+/// How long a dead zone keeps a client waiting. Its servers are all tried in the first half.
+const FAIL_FAST_TIME: Duration = ms(600);
+/// How often an inquiry that is waiting for its turn at a silent zone looks again.
+const TURN_INTERVAL: Duration = ms(100);
+const HOPELESS_AFTER_TIMEOUTS: usize = 3;
+const HOPELESS_LOOKUP_TIME: Duration = ms(1000);
+const MAX_TENTATIVE_TIMEOUTS: usize = 4;
+const MAX_OPEN_TRIES: usize = 12;
+
+#[derive(Clone, Copy, Default)]
+struct LanePacing {
+    last_sent: Duration,
+    next_retry: Duration,
+    retries: i32,
+}
+
+pub(super) struct Pacing {
+    /// The zone and the type, by which silence is judged. A forwarder is silent whenever the zone
+    /// behind it is, which says nothing of the next name, so it has none.
+    zone: Option<Question>,
+    started: Duration,
+    second_opinion_ends: Option<Duration>,
+    /// The zone was dead at the start, and has not answered since.
+    is_dead: bool,
+    /// At a dead zone, one turn is good for a try at every server.
+    has_turn: bool,
+    has_probed: bool,
+    timeouts: usize,
+    lanes: [LanePacing; 2],
+}
+
+impl Pacing {
+    pub(super) fn new(context: &Context, candidates: &Candidates, question: &Question) -> Self {
+        let started = context.upstream.now();
+        let zone = (!context.settings.is_forwarding())
+            .then(|| Question::new(&candidates.delegation.zone, question.qtype));
+        Self {
+            zone,
+            started,
+            second_opinion_ends: None,
+            is_dead: true,
+            has_turn: false,
+            has_probed: false,
+            timeouts: 0,
+            lanes: Default::default(),
+        }
+    }
+
+    pub(super) fn fails_fast(&self) -> bool {
+        self.is_dead
+    }
+}
+
+/// The earliest of the times that it is shown.
+#[derive(Default)]
+struct Alarm(Option<Duration>);
+
+impl Alarm {
+    fn set(&mut self, time: Duration) {
+        self.0 = Some(self.0.map_or(time, |earlier| earlier.min(time)));
+    }
+}
+
+impl Inquiry<'_, '_> {
+    pub(super) fn seek_second_opinion(&mut self) {
+        self.candidates.give_up_on_the_dead();
+        self.tries.retain(|attempt| !self.candidates.servers[attempt.place].is_spent);
+        self.pacing.second_opinion_ends =
+            Some(self.iteration.context.upstream.now() + SECOND_OPINION_TIME);
+    }
+
+    /// Does whatever is due. Returns how long to wait before calling again, or `None` to give up.
+    pub(super) fn advance(&mut self) -> Option<Duration> {
+        let upstream = &self.iteration.context.upstream;
+        let now = upstream.now();
+        self.note_overdue(now);
+        let zone = self.pacing.zone.as_ref();
+        let health = zone.map_or(Health::Answering, |zone| upstream.zones.health(zone, now));
+        self.pacing.is_dead &= health == Health::Dead;
+
+        let deadline = self.pacing.started + DEADLINE;
+        let last_send = self.last_time_to_send(health).unwrap_or(deadline);
+        let mut alarm = Alarm::default();
+        if now < last_send {
+            self.send_what_is_due(now, &mut alarm);
+            let is_looking = self.lookups.as_ref().is_some_and(|lookups| !lookups.is_idle());
+            if alarm.0.is_some() || is_looking || !self.tries.is_empty() {
+                alarm.set(last_send);
+            }
+        }
+        self.tries.iter().filter_map(|attempt| attempt.due).for_each(|due| alarm.set(due));
+        alarm.0.filter(|_| now < deadline).map(|time| time.min(deadline).saturating_sub(now))
+    }
+
+    /// If that is before the deadline. After it, only tries that are not overdue are waited for.
+    fn last_time_to_send(&self, health: Health) -> Option<Duration> {
+        let Pacing { started, timeouts, .. } = self.pacing;
+        if self.effort != Effort::Full {
+            let hopeful = self.candidates.unspent(Lane::Hopeful).count();
+            let is_looking = self.lookups.as_ref().is_some_and(|lookups| !lookups.is_idle());
+            let has_tried_enough =
+                timeouts > hopeful.min(MAX_TENTATIVE_TIMEOUTS - 1) && !is_looking;
+            return (has_tried_enough || health != Health::Answering).then_some(started);
+        }
+        self.pacing.second_opinion_ends.or(self.pacing.is_dead.then_some(started + FAIL_FAST_TIME))
+    }
+
+    fn note_overdue(&mut self, now: Duration) {
+        let has_room = self.has_room();
+        for attempt in self.tries.iter_mut().filter(|each| each.due.is_some_and(|due| now >= due)) {
+            if attempt.flight.is_falling_back() && !attempt.has_extension {
+                // TCP takes two more round trips.
+                attempt.due =
+                    Some(now + 2 * self.candidates.servers[attempt.place].assessment.timeout);
+                attempt.has_extension = true;
+            } else {
+                attempt.due = None;
+                self.pacing.timeouts += 1;
+                self.iteration.context.upstream.note_overdue(&attempt.flight, has_room);
+            }
+        }
+    }
+
+    /// Whether sockets are plentiful enough to be kept open for replies that are overdue.
+    fn has_room(&self) -> bool {
+        let context = self.iteration.context;
+        context.upstream.counters.open_queries.load(Relaxed) < context.settings.max_open_queries()
+    }
+
+    fn send_what_is_due(&mut self, now: Duration, alarm: &mut Alarm) {
+        self.send_in(Lane::Hopeful, now, alarm);
+        // While a hopeful server has yet to miss its first time-out, nothing else is needed.
+        let is_untested =
+            |place: usize, tries: u32| tries == 0 || tries == 1 && self.is_awaited(place);
+        if self
+            .candidates
+            .unspent(Lane::Hopeful)
+            .any(|(place, each)| is_untested(place, each.tries))
+        {
+            return self.probe_the_silent();
+        }
+        let context = self.iteration.context;
+        let delegation = &self.candidates.delegation;
+        let is_silent = |server| {
+            context.upstream.servers.assess(server, &delegation.zone, now).silent_for.is_some()
+        };
+        let needs_more = self.pacing.timeouts >= HOPELESS_AFTER_TIMEOUTS
+            || self.candidates.unspent(Lane::Hopeful).all(|(_, each)| is_silent(each.server));
+        if needs_more {
+            let lookups =
+                self.lookups.get_or_insert_with(|| Lookups::new(self.iteration, delegation));
+            if self.own_failure.as_ref().is_some_and(|failure| failure.is_over_budget()) {
+                lookups.stop();
+            }
+            lookups
+                .advance(self.iteration, delegation)
+                .into_iter()
+                .for_each(|time| alarm.set(time));
+            self.send_in(Lane::LastResort, now, alarm);
+        }
+    }
+
+    fn is_awaited(&self, place: usize) -> bool {
+        self.tries.iter().any(|attempt| attempt.place == place && attempt.due.is_some())
+    }
+
+    /// Sends to the lane's next server if it is time to, or sets `alarm` for when it will be.
+    fn send_in(&mut self, lane: Lane, now: Duration, alarm: &mut Alarm) {
+        while let Some(place) = self.candidates.next(lane) {
+            let pacing = self.pacing.lanes[lane as usize];
+            let is_retry = self.candidates.servers[place].tries > 0;
+            let time = if self.pacing.is_dead {
+                if is_retry {
+                    return;
+                }
+                pacing.last_sent + FAIL_FAST_TIME / 2 / self.candidates.servers.len() as u32
+            } else if self.candidates.unspent(lane).any(|(place, _)| self.is_awaited(place)) {
+                return;
+            } else if is_retry {
+                pacing.next_retry
+            } else {
+                now
+            };
+            if now < time {
+                return alarm.set(time);
+            }
+            if (is_retry || lane == Lane::LastResort) && !self.take_turn(now) {
+                return alarm.set(now + TURN_INTERVAL);
+            }
+            self.send(place, now);
+        }
+    }
+
+    fn take_turn(&mut self, now: Duration) -> bool {
+        let zones = &self.iteration.context.upstream.zones;
+        let pacing = &mut self.pacing;
+        pacing.has_turn = pacing.has_turn && pacing.is_dead
+            || pacing.zone.as_ref().is_none_or(|zone| zones.take_turn(zone, now));
+        pacing.has_turn
+    }
+
+    fn query_to(&self, place: usize) -> Query {
+        let candidate = &self.candidates.servers[place];
+        let is_resolver = candidate.asked_as != Asked::Authority;
+        Query {
+            recursion_desired: is_resolver,
+            checking_disabled: is_resolver && self.iteration.checking_disabled,
+            ..Query::new(candidate.server, self.question.clone())
+        }
+    }
+
+    fn send(&mut self, place: usize, now: Duration) {
+        let upstream = &self.iteration.context.upstream;
+        let timeout = self.timeout_of(place, now);
+        let query = self.iteration.with_signals(self.query_to(place));
+        let flight = match upstream.join(&query, now) {
+            Some(flight) => flight,
+            None => {
+                if let Err(failure) = self.iteration.shared.lock().budget.spend_query() {
+                    self.own_failure = Some(failure);
+                    self.candidates.servers[place].is_spent = true;
+                    return;
+                }
+                upstream.send(query, self.pacing.zone.clone(), timeout)
+            }
+        };
+        // The first try stays, since a slow server answers that one first.
+        if !self.has_room() {
+            self.tries.retain(|attempt| attempt.due.is_some());
+        } else if self.tries.len() == MAX_OPEN_TRIES {
+            self.tries.remove(MAX_OPEN_TRIES / 2);
+        }
+        self.tries.push(Try { due: Some(flight.due()), flight, place, has_extension: false });
+
+        let lane = self.candidates.servers[place].lane;
+        let rivals = self.candidates.unspent(lane).count().clamp(1, 3) as u32;
+        let pacing = &mut self.pacing.lanes[lane as usize];
+        let tries = &mut self.candidates.servers[place].tries;
+        pacing.retries += i32::from(*tries > 0);
+        *tries += 1;
+        let backed_off = timeout.mul_f64(1.5_f64.powi(pacing.retries.min(16)));
+        pacing.last_sent = now;
+        pacing.next_retry = now + backed_off.min(MAX_RETRY_INTERVAL / rivals);
+    }
+
+    fn timeout_of(&self, place: usize, now: Duration) -> Duration {
+        let candidate = &self.candidates.servers[place];
+        let servers = &self.iteration.context.upstream.servers;
+        // Another inquiry may have heard from it since this one began.
+        let assessment = match candidate.tries {
+            0 => candidate.assessment,
+            _ => servers.assess(candidate.server, &self.candidates.delegation.zone, now),
+        };
+        match candidate.asked_as {
+            Asked::Authority => assessment.timeout,
+            Asked::Resolver | Asked::Forwarder => assessment.timeout.max(MIN_FORWARDER_TIMEOUT),
+        }
+    }
+
+    /// Sends the question, in the background, to a silent server that is due for a probe.
+    fn probe_the_silent(&mut self) {
+        if std::mem::replace(&mut self.pacing.has_probed, true) {
+            return;
+        }
+        let mut servers = self.candidates.servers.iter();
+        let due = servers.position(|each| each.tries == 0 && each.assessment.is_probe_due);
+        if let Some(place) = due.filter(|_| self.has_room()) {
+            self.iteration.context.upstream.probe(self.query_to(place), self.pacing.zone.clone());
+        }
+    }
+
+    /// Whether it waits only for servers that have stopped answering.
+    pub(super) fn is_hopeless(&self) -> bool {
+        let has_no_hopeful = || self.candidates.unspent(Lane::Hopeful).next().is_none();
+        let expects_an_address = || {
+            self.lookups.as_ref().is_some_and(|lookups| !lookups.is_idle())
+                && self.iteration.context.upstream.now()
+                    < self.pacing.started + HOPELESS_LOOKUP_TIME
+        };
+        self.pacing.timeouts >= HOPELESS_AFTER_TIMEOUTS || has_no_hopeful() && !expects_an_address()
+    }
+}

@@ -1,0 +1,139 @@
+//! Runs the resolution of one waiting question, and keeps each of its clients' deadlines.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rootsentry_recursor::{Answer, DEADLINE, Failure, FailureKind, Request};
+use rootsentry_sentinel::Reason;
+use tokio::sync::Notify;
+
+use super::pack;
+use super::request::Key;
+use crate::resolver::Resolver;
+use crate::view::View;
+use crate::waiting::Serial;
+
+/// A client that joins late, as a stub's retry does, has a deadline of its own. So a resolution
+/// may go on for this long.
+const MAX_DURATION: Duration = DEADLINE.saturating_mul(2);
+/// Clients whose deadlines are this close are failed together.
+const DEADLINE_GRAIN: Duration = Duration::from_millis(50);
+/// How often a resolution is run again because the anchors changed under it.
+const MAX_RESTARTS: usize = 8;
+
+pub(super) struct Errand {
+    pub(super) resolver: Arc<Resolver>,
+    pub(super) serial: Serial,
+    pub(super) key: Key,
+    pub(super) request: Request,
+    pub(super) started: Duration,
+    pub(super) eviction: Arc<Notify>,
+}
+
+impl Errand {
+    pub(super) async fn run(self) {
+        for _ in 0..MAX_RESTARTS {
+            let view = self.resolver.view.load_full();
+            let Some(result) = self.resolve(&view).await else { return };
+            if self.finish(&view, &result) {
+                return;
+            }
+        }
+    }
+
+    /// `None` if the question has been evicted, and its clients told.
+    async fn resolve(&self, view: &View) -> Option<Result<Answer, Failure>> {
+        let clock = &self.resolver.clock;
+        let mut resolution = pin!(view.recursor.resolve(&self.request));
+        let timer = view.recursor.client_response_timer(&self.request.question);
+        let mut stale_at = timer.map(|timer| self.started + timer);
+        let mut deadline = self.started + DEADLINE;
+        loop {
+            let alarm = stale_at.unwrap_or(deadline).saturating_sub(clock.now().monotonic());
+            tokio::select! {
+                biased;
+                () = self.eviction.notified() => return None,
+                result = &mut resolution => return Some(result),
+                () = clock.sleep(alarm) => {}
+            }
+            if stale_at.take().is_some() {
+                self.serve_stale();
+                continue;
+            }
+            let text = format!("no answer to {} in time", self.request.question);
+            let failure = Failure::new(FailureKind::TimedOut, text);
+            match self.fail_the_overdue(&failure) {
+                Some(next) if deadline < self.started + MAX_DURATION => deadline = next,
+                _ => return Some(Err(failure)),
+            }
+        }
+    }
+
+    /// RFC 8767 §5: the resolution goes on, so that the next client gets fresh data.
+    fn serve_stale(&self) {
+        if let Some(stale) = self.resolver.stale(&self.key, &self.request) {
+            let waiters = self.resolver.waiting.lock().take_waiters(self.serial, Duration::MAX);
+            self.resolver.reply_to(waiters, &stale, Reason::Resolved);
+        }
+    }
+
+    /// Returns the next client's deadline, if any client is left.
+    fn fail_the_overdue(&self, failure: &Failure) -> Option<Duration> {
+        let resolver = &self.resolver;
+        let arrived_by =
+            (resolver.clock.now().monotonic() + DEADLINE_GRAIN).saturating_sub(DEADLINE);
+        let overdue = resolver.waiting.lock().take_waiters(self.serial, arrived_by);
+        resolver.reply_to(
+            overdue,
+            &resolver.stale_or(&self.key, &self.request, failure),
+            Reason::Resolved,
+        );
+        resolver.waiting.lock().first_arrival(self.serial).map(|arrived| arrived + DEADLINE)
+    }
+
+    /// Caches the result and gives it to the clients. Returns false if it may rest on an anchor
+    /// that has gone meanwhile.
+    fn finish(&self, view: &View, result: &Result<Answer, Failure>) -> bool {
+        let Self { resolver, key, request, .. } = self;
+        let now = resolver.clock.now();
+        let (packed, is_shareable) = match result {
+            Ok(answer) => (pack::answer(key, answer, view.generation, now), answer.is_shareable()),
+            Err(failure) => {
+                tracing::debug!("{}: {failure}", request.question);
+                match failure.allows_stale().then(|| resolver.stale(key, request)).flatten() {
+                    Some(stale) => (stale, false),
+                    // A failed prefetch leaves the old answer to run out its time.
+                    None => {
+                        (pack::failure(key, failure, view.generation, now), !request.is_prefetch)
+                    }
+                }
+            }
+        };
+        let packed = Arc::new(packed);
+        if is_shareable {
+            resolver.answers.insert(&packed, now);
+        }
+        let mut table = resolver.waiting.lock();
+        // Under the lock, so that no client can join after the anchors have changed and get this.
+        if resolver.view.load().generation != view.generation {
+            return false;
+        }
+        let waiters = table.remove(self.serial).map(|entry| entry.waiters).unwrap_or_default();
+        drop(table);
+        let is_shed = result.as_ref().is_err_and(|failure| failure.kind == FailureKind::Overloaded);
+        resolver.reply_to(
+            waiters,
+            &packed,
+            if is_shed { Reason::Overloaded } else { Reason::Resolved },
+        );
+        true
+    }
+}
+
+impl Drop for Errand {
+    /// However it ends, the question must not stay in the table with nobody at work on it.
+    fn drop(&mut self) {
+        self.resolver.waiting.lock().remove(self.serial);
+    }
+}
