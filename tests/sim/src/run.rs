@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use rootsentry_resolver::Resolver;
+use rootsentry_resolver::{Options, Resolver};
 use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep};
 
@@ -23,7 +23,10 @@ use crate::tally::Tally;
 impl Scenario {
     /// Runs until the first failure. The same scenario always has the same result.
     pub fn run(&self) -> Result<Tally, Failure> {
-        let play = || setup::runtime().block_on(Run::play(self)).map(|run| run.tally());
+        let play = || {
+            let run = setup::runtime().block_on(Run::play(self, Options::default()))?;
+            Ok(run.tally())
+        };
         catch_unwind(play).unwrap_or_else(|_| Err(Failure::panicked()))
     }
 }
@@ -40,7 +43,7 @@ pub(crate) struct Run {
 }
 
 impl Run {
-    pub(crate) async fn play(scenario: &Scenario) -> Result<Self, Failure> {
+    pub(crate) async fn play(scenario: &Scenario, options: Options) -> Result<Self, Failure> {
         let (registry, steps) = setup::first_zones(&scenario.steps)?;
         let mut internet = Internet::new(registry);
         let config = setup::config(scenario.mode, &internet);
@@ -50,6 +53,7 @@ impl Run {
         let network = Arc::new(VirtualNetwork::new(Arc::clone(&internet), clock));
         let resolver =
             Resolver::with_world(config, trust, Handle::current(), network, Arc::new(clock));
+        resolver.set_options(options);
 
         let mut run = Self {
             resolver,

@@ -4,7 +4,7 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use rootsentry_resolver::Resolver;
+use rootsentry_resolver::Options;
 use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
@@ -49,8 +49,13 @@ impl Simulation {
     /// Plays `scenario` as [`crate::check`] does, and stays ready for more.
     #[track_caller]
     pub fn new(scenario: &str) -> Self {
+        Self::with_options(scenario, Options::default())
+    }
+
+    #[track_caller]
+    pub fn with_options(scenario: &str, options: Options) -> Self {
         let runtime = setup::runtime();
-        let run = runtime.block_on(Run::play(&parse(scenario)));
+        let run = runtime.block_on(Run::play(&parse(scenario), options));
         Self { run: run.unwrap_or_else(|failure| panic!("{failure}")), runtime }
     }
 
@@ -60,10 +65,6 @@ impl Simulation {
         if let Err(failure) = self.runtime.block_on(self.run.take_all(&parse(steps).steps)) {
             panic!("{failure}");
         }
-    }
-
-    pub fn resolver(&self) -> &Resolver {
-        &self.run.resolver
     }
 
     pub fn upstream_queries(&self) -> u64 {
