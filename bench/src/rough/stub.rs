@@ -72,3 +72,34 @@ fn judge(query: &Query<'_>, wire: &[u8]) -> Verdict {
         _ => Verdict::Failed,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use hickory_proto::op::OpCode;
+    use hickory_proto::rr::{Name, RData, Record};
+
+    use super::*;
+    use crate::rough::tree::Domain;
+
+    #[test]
+    fn only_the_names_own_validated_address_is_right() -> anyhow::Result<()> {
+        let domain = Domain { name: "zone.alpha.".into(), is_signed: true, servers: Vec::new() };
+        let query = Query { id: 1, due: Duration::ZERO, domain: &domain };
+        let other = Query { id: 2, ..query };
+        for (rcode, address, is_validated, verdict) in [
+            (ResponseCode::NoError, Some(query.address()), true, Verdict::Right),
+            (ResponseCode::NoError, Some(query.address()), false, Verdict::Wrong),
+            (ResponseCode::NoError, Some(other.address()), true, Verdict::Wrong),
+            (ResponseCode::NXDomain, None, true, Verdict::Wrong),
+            (ResponseCode::ServFail, None, false, Verdict::Failed),
+        ] {
+            let name = Name::from_ascii(query.name())?;
+            let mut reply = Message::response(query.id, OpCode::Query);
+            reply.metadata.response_code = rcode;
+            reply.metadata.authentic_data = is_validated;
+            reply.answers.extend(address.map(|a| Record::from_rdata(name, 60, RData::A(a.into()))));
+            assert_eq!(judge(&query, &reply.to_vec()?), verdict, "{reply:?}");
+        }
+        Ok(())
+    }
+}

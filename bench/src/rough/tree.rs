@@ -180,3 +180,29 @@ impl Drawing<'_> {
         Domain { name, is_signed: self.rng.f64() < SIGNED_SHARE, servers }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::*;
+
+    fn tree(seed: u64) -> Tree {
+        Tree::draw(&mut Rng::with_seed(seed))
+    }
+
+    #[test]
+    fn the_seed_alone_decides_the_tree() {
+        assert_eq!(tree(1), tree(1));
+        assert_ne!(tree(1), tree(2));
+    }
+
+    #[test]
+    fn every_server_of_a_leaf_gets_one_relay() {
+        let tree = tree(1);
+        let relayed: HashSet<Ipv4Addr> = tree.servers().map(|server| server.address).collect();
+        assert_eq!(relayed.len(), tree.servers().count());
+        let mut delegated = tree.leaves.iter().flat_map(|leaf| &leaf.servers);
+        assert!(delegated.all(|server| relayed.contains(&server.address)));
+    }
+}
