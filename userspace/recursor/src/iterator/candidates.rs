@@ -108,6 +108,12 @@ impl Candidates {
         self.unspent(lane).min_by_key(|(_, each)| rank(each)).map(|(place, _)| place)
     }
 
+    /// Whether even the best server is so slow that a client has no time for spare questions.
+    pub(super) fn are_slow(&self) -> bool {
+        const SLOW: Duration = Duration::from_secs(2);
+        self.next(Lane::Hopeful).is_some_and(|best| self.servers[best].assessment.timeout > SLOW)
+    }
+
     /// For a second opinion, which is not worth the wait for a server that has long been silent.
     pub(super) fn give_up_on_the_dead(&mut self) {
         const LONG: Duration = Duration::from_secs(2);

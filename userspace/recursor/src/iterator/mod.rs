@@ -186,7 +186,7 @@ impl<'a> Iteration<'a> {
 
     /// The shortest name below the present zone that could be a cut, unless that is the whole name.
     fn minimised_question(&self, walk: &Walk) -> Option<Question> {
-        (walk.minimised_left > 0).then_some(())?;
+        (walk.minimised_left > 0 && !walk.candidates.are_slow()).then_some(())?;
         let name = &walk.question.name;
         let non_cuts = &self.context.caches.unchecked.non_cuts;
         let mut shorter =

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use hickory_proto::rr::RecordType;
 use rootsentry_dnssec::Question;
 
 use super::candidates::{Candidates, Lane};
@@ -99,8 +100,7 @@ impl Inquiry<'_, '_> {
         let upstream = &self.iteration.context.upstream;
         let now = upstream.now();
         self.note_overdue(now);
-        let zone = self.pacing.zone.as_ref();
-        let health = zone.map_or(Health::Answering, |zone| upstream.zones.health(zone, now));
+        let health = self.health(now);
         self.pacing.is_dead &= health == Health::Dead;
 
         let deadline = self.pacing.started + DEADLINE;
@@ -115,6 +115,15 @@ impl Inquiry<'_, '_> {
         }
         self.tries.iter().filter_map(|attempt| attempt.due).for_each(|due| alarm.set(due));
         alarm.0.filter(|_| now < deadline).map(|time| time.min(deadline).saturating_sub(now))
+    }
+
+    fn health(&self, now: Duration) -> Health {
+        let Some(zone) = &self.pacing.zone else { return Health::Answering };
+        let zones = &self.iteration.context.upstream.zones;
+        // Hardly a server ignores A and answers another type, so each need not be found out anew.
+        let is_dead_for_all = self.candidates.unspent(Lane::Hopeful).next().is_none()
+            && zones.health(&Question::new(&zone.name, RecordType::A), now) == Health::Dead;
+        if is_dead_for_all { Health::Dead } else { zones.health(zone, now) }
     }
 
     /// If that is before the deadline. After it, only tries that are not overdue are waited for.

@@ -101,13 +101,10 @@ impl Errand {
             Ok(answer) => (pack::answer(key, answer, view.generation, now), answer.is_shareable()),
             Err(failure) => {
                 tracing::debug!("{}: {failure}", request.question);
-                match failure.allows_stale().then(|| resolver.stale(key, request)).flatten() {
-                    Some(stale) => (stale, false),
-                    // A failed prefetch leaves the old answer to run out its time.
-                    None => {
-                        (pack::failure(key, failure, view.generation, now), !request.is_prefetch)
-                    }
-                }
+                // A failed prefetch leaves the old answer to run out its time. And a flood at a dead
+                // zone is left to the recursor's cache of failures, which is small.
+                let is_shareable = !request.is_prefetch && !failure.allows_stale();
+                (resolver.stale_or(key, request, failure), is_shareable)
             }
         };
         let packed = Arc::new(packed);
