@@ -88,6 +88,10 @@ pub fn check(scenario: &str) -> Tally {
 pub fn check_seed(seed: u64) -> Result<Tally, String> {
     let whole = Scenario::random(seed);
     whole.run().map_err(|failure| {
+        // Most cuts make a scenario invalid in some other way, which would hide the cause.
+        if failure.cause == Cause::InvalidScenario {
+            return format!("seed {seed}: {failure}\n\n{whole}");
+        }
         let fails_alike = |less: &Scenario| less.run().is_err_and(|new| new.cause == failure.cause);
         let shrunk = scenario::shrink(&whole, fails_alike);
         let failure = shrunk.run().err().unwrap_or(failure);

@@ -9,18 +9,23 @@ const CHANGE_PERCENT: u8 = 12;
 
 impl Scenario {
     pub(super) fn with_trouble(self, dice: &mut Dice) -> Self {
+        let dnames: Vec<Name> = self.steps.iter().filter_map(dname_owner).collect();
         let mut zones: Vec<ZoneSpec> = Vec::new();
         let mut steps = Vec::new();
         // Whatever has been made to fail altogether, and has not been mended.
         let mut dead: Vec<Target> = Vec::new();
+        // One tampered reply ends the fourth law's promises, so few of these scenarios have any.
+        let keeps_attacker = dice.chance(25);
         let mut has_begun = false;
         for mut step in self.steps {
             match &mut step {
                 Step::Change(Change::Delegate(zone)) => {
-                    spread_servers(zone, dice);
+                    // Nothing lies below a DNAME, not even a server's name.
+                    spread_servers(zone, !dnames.contains(&zone.apex), dice);
                     zones.push(zone.clone());
                 }
-                Step::Ask { queries, .. } => {
+                Step::Ask { queries, tamper } => {
+                    *tamper = tamper.filter(|_| keeps_attacker);
                     // A cold cache meets trouble everywhere.
                     if !std::mem::replace(&mut has_begun, true) {
                         steps.extend(zones.iter().map(|zone| partial(self.mode, zone, dice)));
@@ -42,10 +47,15 @@ impl Scenario {
     }
 }
 
+fn dname_owner(step: &Step) -> Option<Name> {
+    let Step::Change(Change::Set(record)) = step else { return None };
+    (record.data.rtype() == Type::DNAME).then(|| record.owner.clone())
+}
+
 /// Gives the zone servers to spare. Where they have no glue, some may get it.
-fn spread_servers(zone: &mut ZoneSpec, dice: &mut Dice) {
-    zone.servers = dice.pick(&[1, 2, 2, 3, 4]);
-    if !zone.hosts_in.is_empty() && dice.chance(40) {
+fn spread_servers(zone: &mut ZoneSpec, may_have_glue: bool, dice: &mut Dice) {
+    zone.servers = zone.servers.max(dice.pick(&[1, 1, 2, 3, 4]));
+    if may_have_glue && !zone.hosts_in.is_empty() && dice.chance(40) {
         zone.hosts_in.insert(dice.rng.usize(..2), zone.apex.clone());
     }
 }
