@@ -1,9 +1,16 @@
 //! The metrics, the alert rules and the dashboard, in a real Prometheus.
 
 use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use rootsentry_lab::{Ask, Client, Daemon, Internet, Key, Lab, Run, SERVER_V4, Wiring, wait_for};
 use serde_json::Value;
+
+use crate::fixtures::{RELAY, ask, serve};
+use crate::scripted::{Scripted, answer_all};
+use crate::serve::client;
 
 const PACKAGING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../packaging");
 
@@ -43,6 +50,7 @@ fn the_dashboard_names_the_nodes_that_are_not_ready() {
     let before = series();
     ask_for(5..500);
     assert!(series() <= before + 3, "clients' names must not become labels");
+    assert_eq!(client.rcode(&Ask::new("bogus.signed.").edns(1232)), 2);
 
     let directory = lab.directory("prometheus");
     let config = format!(
@@ -89,7 +97,10 @@ fn the_dashboard_names_the_nodes_that_are_not_ready() {
     let panels = dashboard["panels"].as_array().unwrap();
     let expression = |panel: &Value| panel["targets"][0]["expr"].as_str().unwrap().to_owned();
     for panel in panels {
-        wait_for(&panel["title"].to_string(), || query(&expression(panel)).pop());
+        for target in panel["targets"].as_array().unwrap() {
+            let expression = target["expr"].as_str().unwrap();
+            wait_for(expression, || query(expression).pop());
+        }
     }
     let not_ready =
         panels.iter().find(|panel| panel["title"] == "Nodes that do not trust key $key").unwrap();
@@ -97,6 +108,51 @@ fn the_dashboard_names_the_nodes_that_are_not_ready() {
     wait_for("the alert", || {
         (instances("ALERTS{alertname='RootsentryNotReadyForRollover'}") == ["9003"]).then_some(())
     });
+}
+
+#[test]
+fn the_resolvers_metrics_follow_its_replies_and_its_waiting_work() {
+    let lab = Lab::new(Wiring::default());
+    let delegation = format!("slow. NS ns.slow.\nns.slow. A {RELAY}\n");
+    let _internet = Internet::new(&lab, &Internet::standard_zones(&lab), &delegation);
+    let is_awake = Arc::new(AtomicBool::new(false));
+    let answers = Arc::clone(&is_awake);
+    let _slow = Scripted::start(&lab, RELAY, move |query, reply| {
+        if answers.load(Relaxed) { answer_all(query, reply) } else { Vec::new() }
+    });
+    let _daemon = serve(&lab, "--metrics 127.0.0.1:9001");
+    let value = |series: &str| -> f64 {
+        let text = lab.server.shell("curl -sSf http://127.0.0.1:9001/metrics");
+        let prefix = format!("rootsentry_{series} ");
+        let found = text.lines().find_map(|line| line.strip_prefix(&prefix));
+        found.unwrap_or_else(|| panic!("no {series} in {text}")).parse().unwrap()
+    };
+    for text in ["www.signed. A", "www.signed. A", "a.nxdomain.signed. A", "bogus.signed. A"] {
+        ask(&lab, text);
+    }
+
+    let client = client(&lab);
+    (0..3).for_each(|id| _ = client.0.send(&Ask::new("www.slow.").id(id).wire()).unwrap());
+    wait_for("a time-out", || (value("upstream_timeouts_total") > 0.0).then_some(()));
+    assert_eq!(["waiting_questions", "waiting_queries"].map(value), [1.0, 3.0]);
+    assert!(value("open_upstream_queries") > 0.0);
+    is_awake.store(true, Relaxed);
+    (0..3).for_each(|_| _ = client.receive(Duration::from_secs(15)).unwrap());
+
+    for (series, expected) in [
+        ("replies_total{rcode=\"noerror\"}", 5.0),
+        ("replies_total{rcode=\"nxdomain\"}", 1.0),
+        ("replies_total{rcode=\"servfail\"}", 1.0),
+        ("extended_errors_total{code=\"6\"}", 1.0),
+        ("answer_duration_seconds_count", 7.0),
+        ("answer_duration_seconds_bucket{le=\"+Inf\"}", 7.0),
+        ("waiting_queries", 0.0),
+        ("local_faults_total", 0.0),
+    ] {
+        assert_eq!(value(series), expected, "{series}");
+    }
+    assert!(value("answer_duration_seconds_sum") > 0.0);
+    assert!((1.0..value("upstream_queries_total")).contains(&value("upstream_rtt_seconds_count")));
 }
 
 #[test]

@@ -5,7 +5,8 @@ use std::time::Duration;
 use hickory_proto::op::{Message, ResponseCode};
 use rootsentry_lab::{Ask, Client, Daemon, Dig, Internet, Key, Lab, SERVER_V4, Wiring, Zone};
 
-use crate::scripted::{Scripted, a, cname, name, ns, qname};
+use crate::fixtures::serve;
+use crate::scripted::{Scripted, a, answer_all, cname, name, ns, qname};
 use crate::serve::client;
 
 const MOCK: [u8; 4] = [198, 51, 100, 9];
@@ -17,12 +18,7 @@ fn with_mock(
 ) -> (Daemon, Scripted, Internet, Lab) {
     let lab = Lab::new(Wiring::default());
     let internet = Internet::new(&lab, &Internet::standard_zones(&lab), DELEGATION);
-    (Daemon::serve(&lab, flags), Scripted::start(&lab, MOCK.into(), script), internet, lab)
-}
-
-fn answer_all(query: &Message, mut reply: Message) -> Vec<Message> {
-    reply.add_answer(a(&qname(query), [203, 0, 113, 9]));
-    vec![reply]
+    (serve(&lab, flags), Scripted::start(&lab, MOCK.into(), script), internet, lab)
 }
 
 #[test]

@@ -51,6 +51,12 @@ impl Scripted {
     }
 }
 
+/// A script that gives every name the address 203.0.113.9.
+pub fn answer_all(query: &Message, mut reply: Message) -> Vec<Message> {
+    reply.add_answer(a(&qname(query), [203, 0, 113, 9]));
+    vec![reply]
+}
+
 pub fn qname(query: &Message) -> String {
     query.queries[0].name().to_ascii()
 }

@@ -10,6 +10,7 @@ use rootsentry_lab::{
     Ask, Client, Daemon, Dig, Internet, Key, Lab, Peer, Run, SERVER_V4, Wiring, Zone, wait_for,
 };
 
+use crate::fixtures::{expect, serve, sign};
 use crate::truth_table;
 
 pub fn standard() -> (Lab, Internet) {
@@ -222,10 +223,33 @@ fn proofs_and_wildcards_answer_for_names_never_asked_until_a_flush() {
 }
 
 #[test]
+fn without_aggressive_nsec_every_new_name_is_asked_for() {
+    for options in ["", "-n -t 0"] {
+        let lab = Lab::new(Wiring::default());
+        let zone = sign(&lab, Zone::new("zone.", "*.wild A 203.0.113.1"), options);
+        let _internet = Internet::new(&lab, &[zone], "");
+        lab.write("conf", "no-aggressive-nsec = true");
+        let daemon = serve(&lab, "--config conf");
+        let asked_upstream = |names: std::ops::Range<u32>| {
+            let before = daemon.counter("socket", "resolved");
+            for n in names {
+                expect(&lab, &[(format!("n{n}.wild.zone. A"), "NoError AD 203.0.113.1")]);
+                expect(&lab, &[(format!("n{n}.zone. A"), "NXDomain AD")]);
+            }
+            daemon.counter("socket", "resolved") - before
+        };
+        assert_eq!(asked_upstream(0..50), 100);
+        lab.write("conf", "");
+        daemon.ctl("reload").run();
+        assert!(asked_upstream(50..100) < 20);
+    }
+}
+
+#[test]
 fn a_popular_answer_is_fetched_again_before_it_expires() {
     let lab = Lab::new(Wiring::default());
     let _internet = Internet::new(&lab, &[Zone::new("zone.", "www 10 A 203.0.113.1")], "");
-    let (daemon, client) = (crate::fixtures::serve(&lab, ""), client(&lab));
+    let (daemon, client) = (serve(&lab, ""), client(&lab));
     let mut ttls = Vec::new();
     for _ in 0..120 {
         ttls.push(client.ask(&Ask::new("www.zone.")).answers[0].ttl);

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use hickory_proto::rr::Name;
 use rootsentry_anchors::Summary;
 use rootsentry_datapath::Mode;
-use rootsentry_resolver::Resolver;
+use rootsentry_resolver::{Resolver, Statistics};
 use rootsentry_sentinel::{Reason, Stage};
 use serde_json::{Value, json, to_value};
 
@@ -72,6 +72,11 @@ impl Daemon {
             "this daemon hosts no resolver; ask the validator behind it"
         );
         Ok(&self.fetcher)
+    }
+
+    /// `None` if no resolver is hosted.
+    pub(crate) fn statistics(&self) -> Option<Statistics> {
+        self.resolver().ok().map(Resolver::statistics)
     }
 
     pub(crate) fn summaries(&self) -> Vec<Summary> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use rootsentry_datapath::Filtered;
 use rootsentry_datapath::requirements::keep_capabilities;
-use rootsentry_resolver::{Bypass, Config, ListenOptions, Listeners, Resolver, Trust};
+use rootsentry_resolver::{Bypass, Config, ListenOptions, Listeners, Options, Resolver, Trust};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::settings::Settings;
@@ -31,6 +31,8 @@ impl Hosted {
             .build()
             .context("cannot start the resolver's threads; lower --workers")?;
         let resolver = Resolver::new(config, trust, runtime.handle().clone());
+        // Before the first query can come.
+        resolver.set_options(options(settings));
         let mut hosted = Self {
             bypass: Bypass::new(&resolver),
             resolver,
@@ -46,8 +48,7 @@ impl Hosted {
 
     /// Opens the addresses of `settings` that are not open yet.
     pub(super) fn open(&self, settings: &Settings) -> Result<Vec<Listeners>> {
-        // Half is kept from TCP clients, for upstream queries and the control socket.
-        let descriptors = crate::process::raise_descriptor_limit() / 2 / settings.listen.len();
+        let descriptors = half_of_the_descriptors() / settings.listen.len();
         let mut opened: Vec<Listeners> = Vec::new();
         for address in settings.listen.iter().map(|listen| listen.0) {
             let ours = || self.listeners.iter().chain(&opened).map(Listeners::address);
@@ -65,8 +66,10 @@ impl Hosted {
         Ok(opened)
     }
 
-    /// Takes in what [`Self::open`] gave, and closes what `settings` no longer has.
+    /// Takes in what [`Self::open`] gave, closes what `settings` no longer has, and applies their
+    /// options.
     pub(super) fn switch(&mut self, settings: &Settings, opened: Vec<Listeners>) {
+        self.resolver.set_options(options(settings));
         let is_unwanted =
             |each: &mut Listeners| settings.listen.iter().all(|listen| listen.0 != each.address());
         self.listeners.extract_if(.., is_unwanted).for_each(|old| old.retire(&self.resolver));
@@ -75,6 +78,19 @@ impl Hosted {
             self.listeners.iter().filter(|each| each.address().port() == settings.port()),
         );
     }
+}
+
+fn options(settings: &Settings) -> Options {
+    let mut options = Options::default();
+    options.serve_stale = settings.serve_stale;
+    options.no_aggressive_nsec = settings.no_aggressive_nsec;
+    options.descriptors = Some(half_of_the_descriptors());
+    options
+}
+
+/// TCP clients get one half and upstream queries the other, so that neither can starve the other.
+fn half_of_the_descriptors() -> usize {
+    crate::process::raise_descriptor_limit() / 2
 }
 
 /// Whether one of the two is the wildcard of the other's family and port.

@@ -5,6 +5,7 @@ use std::fmt;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
+use rootsentry_resolver::Histogram;
 
 /// Labels, and a value.
 pub(super) type Sample = (Vec<(&'static str, String)>, u64);
@@ -20,6 +21,7 @@ pub(super) struct Family {
 enum Series {
     Counter(Vec<Sample>),
     Gauge(Vec<Sample>),
+    Histogram(Histogram),
 }
 
 impl Family {
@@ -38,6 +40,10 @@ impl Family {
     ) -> Self {
         Self { name, help, series: Series::Gauge(samples.into_iter().collect()) }
     }
+
+    pub(super) fn histogram(name: &'static str, help: &'static str, times: Histogram) -> Self {
+        Self { name, help, series: Series::Histogram(times) }
+    }
 }
 
 impl Collector for Family {
@@ -46,6 +52,7 @@ impl Collector for Family {
         let kind = match self.series {
             Series::Counter(_) => MetricType::Counter,
             Series::Gauge(_) => MetricType::Gauge,
+            Series::Histogram(_) => MetricType::Histogram,
         };
         let mut family = encoder.encode_descriptor(&name, self.help, None, kind)?;
         match &self.series {
@@ -55,8 +62,16 @@ impl Collector for Family {
             Series::Gauge(samples) => encode_each(&mut family, samples, |metric, value| {
                 metric.encode_gauge(&(value as i64))
             }),
+            Series::Histogram(times) => encode_seconds(&mut family, times),
         }
     }
+}
+
+fn encode_seconds(family: &mut MetricEncoder<'_>, times: &Histogram) -> fmt::Result {
+    let bounded = times.buckets.iter().map(|(bound, count)| (bound.as_secs_f64(), *count));
+    let buckets: Vec<_> = bounded.chain([(f64::INFINITY, times.beyond)]).collect();
+    let count = buckets.iter().map(|(_, count)| count).sum();
+    family.encode_histogram::<NoLabelSet>(times.sum.as_secs_f64(), count, &buckets, None)
 }
 
 fn encode_each(

@@ -2,6 +2,7 @@
 //! from a fixed list, never from a client.
 
 mod family;
+mod resolver;
 mod status;
 
 use std::io;
@@ -67,7 +68,9 @@ fn route(path: &str, daemon: &Daemon) -> Response {
     match path {
         "/metrics" => {
             let (mut registry, mut text) = (Registry::default(), String::new());
-            for family in status::families(&daemon.status(), &daemon.summaries()) {
+            let mut families = status::families(&daemon.status(), &daemon.summaries());
+            families.extend(daemon.statistics().into_iter().flat_map(resolver::families));
+            for family in families {
                 registry.register_collector(Box::new(family));
             }
             match prometheus_client::encoding::text::encode(&mut text, &registry) {

@@ -160,6 +160,14 @@ pub(crate) struct Settings {
     #[arg(long, value_name = "SIZE", help_heading = "Resolver")]
     pub(crate) cache_size: Option<Size>,
 
+    /// Answer from expired records when their servers do not answer (RFC 8767)
+    #[arg(long, help_heading = "Resolver")]
+    pub(crate) serve_stale: bool,
+
+    /// Do not answer new names from cached NSEC and NSEC3 records (RFC 8198)
+    #[arg(long, help_heading = "Resolver")]
+    pub(crate) no_aggressive_nsec: bool,
+
     /// Be a plain resolver, with no validation and no sentinel
     #[arg(long, help_heading = "Resolver")]
     pub(crate) no_validation: bool,
