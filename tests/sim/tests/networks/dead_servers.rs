@@ -1,6 +1,6 @@
 //! Servers that say nothing: some of a zone's, all of them, or only to one type.
 
-use rootsentry_sim::Simulation;
+use rootsentry_sim::{Rcode, Simulation};
 
 use crate::{AT_ONCE, DEADLINE, SECOND, assert_answered, assert_failed};
 
@@ -54,7 +54,9 @@ fn a_server_that_ignores_aaaa_is_not_dead_for_a() {
          servers a. ignores=AAAA",
     );
     for number in 0..5 {
-        assert_failed(&sim.ask(&format!("n{number}.a. AAAA")), DEADLINE);
+        // It takes two waits to tell this from an outage.
+        let limit = if number < 2 { DEADLINE } else { SECOND };
+        assert_failed(&sim.ask(&format!("n{number}.a. AAAA")), limit);
         assert_answered(&sim.ask(&format!("n{number}.a. A")), AT_ONCE);
     }
 }
@@ -98,6 +100,14 @@ fn answers_resume_within_two_seconds_of_an_outage() {
             assert_answered(&sim.ask(&format!("{name} A")), AT_ONCE);
         }
     }
+}
+
+#[test]
+fn a_type_that_met_an_outage_is_waited_for_again_once_another_is_answered() {
+    let mut sim = Simulation::new(DEAD_ZONE);
+    assert_failed(&sim.ask("b.a. MX"), DEADLINE);
+    sim.play("servers a.\nwait 2\nask b.a. A\nservers a. outage=1");
+    assert_eq!(sim.ask("c.a. MX").rcode, Rcode::NOERROR);
 }
 
 #[test]

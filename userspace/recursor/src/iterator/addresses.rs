@@ -155,8 +155,11 @@ impl<'a> Iteration<'a> {
             return Ok(None);
         };
         self.shared.lock().budget.spend_address_lookup()?;
-        let mut servers =
-            Candidates::new(self.closest_delegation(&referral.parent).await?, self.context);
+        let mut servers = Candidates::new(
+            self.closest_delegation(&referral.parent).await?,
+            question.qtype,
+            self.context,
+        );
         let found = match self.ask_zone(&mut servers, question, Effort::Tentative).await? {
             Response::Answer(steps) => {
                 Addresses::from_steps(steps.iter().take(1), steps[0].lifetime())

@@ -35,6 +35,8 @@ pub(super) struct Candidate {
 
 pub(super) struct Candidates {
     pub(super) delegation: Arc<Delegation>,
+    /// The type for which the servers are assessed.
+    qtype: RecordType,
     pub(super) servers: Vec<Candidate>,
     /// Whether one of them has answered, so that any more are asked only for a second opinion.
     pub(super) has_answered: bool,
@@ -42,9 +44,13 @@ pub(super) struct Candidates {
 
 impl Candidates {
     /// Takes the glue, and whatever addresses are cached for the hosts that came without.
-    pub(super) fn new(delegation: Arc<Delegation>, context: &Context) -> Self {
-        let mut candidates =
-            Self { delegation: Arc::clone(&delegation), servers: Vec::new(), has_answered: false };
+    pub(super) fn new(delegation: Arc<Delegation>, qtype: RecordType, context: &Context) -> Self {
+        let mut candidates = Self {
+            delegation: Arc::clone(&delegation),
+            qtype,
+            servers: Vec::new(),
+            has_answered: false,
+        };
         let now = context.now();
         for glue in &delegation.glue {
             candidates.add_server(glue.server, context, now.monotonic());
@@ -61,7 +67,7 @@ impl Candidates {
 
     /// The same servers, for another question.
     pub(super) fn renewed(&self, context: &Context) -> Self {
-        let mut renewed = Self::new(Arc::clone(&self.delegation), context);
+        let mut renewed = Self::new(Arc::clone(&self.delegation), self.qtype, context);
         renewed.add(self.servers.iter().map(|known| known.server.ip()).collect(), context);
         renewed
     }
@@ -78,7 +84,8 @@ impl Candidates {
         if !is_allowed || self.servers.iter().any(|known| known.server == server) {
             return;
         }
-        let assessment = context.upstream.servers.assess(server, &self.delegation.zone, now);
+        let assessment =
+            context.upstream.servers.assess(server, &self.delegation.zone, self.qtype, now);
         let is_hopeful = assessment.silent_for.is_none() && !assessment.is_lame;
         self.servers.push(Candidate {
             server,

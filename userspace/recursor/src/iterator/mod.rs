@@ -125,7 +125,7 @@ impl<'a> Iteration<'a> {
         Ok(Walk {
             question: question.clone(),
             known_depth: names::depth(&delegation.zone),
-            candidates: Candidates::new(delegation, self.context),
+            candidates: Candidates::new(delegation, question.qtype, self.context),
             minimised_left: if minimises { MAX_MINIMISED } else { 0 },
         })
     }
@@ -181,7 +181,7 @@ impl<'a> Iteration<'a> {
             child.lifetime = child.lifetime.min(parent.lifetime);
         }
         walk.known_depth = names::depth(&child.zone);
-        walk.candidates = Candidates::new(self.remember(child), self.context);
+        walk.candidates = Candidates::new(self.remember(child), walk.question.qtype, self.context);
     }
 
     /// The shortest name below the present zone that could be a cut, unless that is the whole name.

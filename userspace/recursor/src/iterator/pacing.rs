@@ -60,6 +60,11 @@ impl Pacing {
         let started = context.upstream.now();
         let zone = (!context.settings.is_forwarding())
             .then(|| Question::new(&candidates.delegation.zone, question.qtype));
+        let came_back =
+            candidates.servers.iter().filter_map(|each| each.assessment.came_back).max();
+        if let Some((zone, came_back)) = zone.as_ref().zip(came_back) {
+            context.upstream.zones.reconsider(zone, came_back, started);
+        }
         Self {
             zone,
             started,
@@ -176,7 +181,12 @@ impl Inquiry<'_, '_> {
         let context = self.iteration.context;
         let delegation = &self.candidates.delegation;
         let is_silent = |server| {
-            context.upstream.servers.assess(server, &delegation.zone, now).silent_for.is_some()
+            context
+                .upstream
+                .servers
+                .assess(server, &delegation.zone, self.question.qtype, now)
+                .silent_for
+                .is_some()
         };
         let needs_more = self.pacing.timeouts >= HOPELESS_AFTER_TIMEOUTS
             || self.candidates.unspent(Lane::Hopeful).all(|(_, each)| is_silent(each.server));
@@ -283,7 +293,12 @@ impl Inquiry<'_, '_> {
         // Another inquiry may have heard from it since this one began.
         let assessment = match candidate.tries {
             0 => candidate.assessment,
-            _ => servers.assess(candidate.server, &self.candidates.delegation.zone, now),
+            _ => servers.assess(
+                candidate.server,
+                &self.candidates.delegation.zone,
+                self.question.qtype,
+                now,
+            ),
         };
         match candidate.asked_as {
             Asked::Authority => assessment.timeout,

@@ -113,7 +113,7 @@ impl Upstream {
         if let Some(zone) = zone {
             self.zones.note_timeout(zone, *sent, now);
         }
-        if self.servers.note_silence(query.server, *sent, now) && has_room {
+        if self.servers.note_silence(query, *sent, now) && has_room {
             self.keep_open(flight.reply.clone());
         }
     }
@@ -146,9 +146,7 @@ impl Upstream {
             }
             (Ok(_), _) => {}
             (Err(TransportError::Local(cause)), _) => self.note_local_fault(cause),
-            (Err(_), _) => {
-                _ = self.servers.note_silence(details.query.server, details.sent, self.now())
-            }
+            (Err(_), _) => _ = self.servers.note_silence(&details.query, details.sent, self.now()),
         }
         result.map(Arc::new)
     }

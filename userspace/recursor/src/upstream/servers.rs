@@ -3,10 +3,11 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use hickory_proto::rr::Name;
+use hickory_proto::rr::{Name, RecordType};
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 
+use super::Query;
 use super::rtt::{Link, Rtt};
 
 const REMEMBERED_SERVERS: usize = 20_000;
@@ -24,6 +25,8 @@ struct History {
     rtt: Option<Rtt>,
     last_reply: Option<Duration>,
     silence: Option<Silence>,
+    /// When a reply last ended a silence of several rounds.
+    came_back: Option<Duration>,
     updated: Duration,
 }
 
@@ -36,6 +39,9 @@ struct Silence {
     last_round: Duration,
     last_probe: Duration,
     last_watch: Option<Duration>,
+    /// The one type that it has been about, if the server may merely ignore that type
+    /// (RFC 8906 §3.1.2).
+    only_type: Option<RecordType>,
 }
 
 /// What to expect of a server.
@@ -46,6 +52,8 @@ pub(crate) struct Assessment {
     pub(crate) cost: Duration,
     /// How long it has been silent, if that is more than a lost packet would explain.
     pub(crate) silent_for: Option<Duration>,
+    /// When it last ended such a silence.
+    pub(crate) came_back: Option<Duration>,
     pub(crate) is_lame: bool,
     pub(crate) is_probe_due: bool,
 }
@@ -77,10 +85,13 @@ impl Servers {
     }
 
     pub(super) fn note_reply(&self, server: SocketAddr, sample: Duration, now: Duration) {
-        let known = self.history(server, now).rtt;
+        let History { rtt: known, silence, came_back, .. } = self.history(server, now);
+        let came_back = silence.filter(|silence| silence.rounds > 1).map(|_| now).or(came_back);
         let rtt = Some(known.map_or(Rtt::new(sample), |rtt| rtt.updated(sample)));
-        self.histories
-            .insert(server, History { rtt, last_reply: Some(now), silence: None, updated: now });
+        self.histories.insert(
+            server,
+            History { rtt, last_reply: Some(now), silence: None, came_back, updated: now },
+        );
         let mut link = self.link.lock();
         link.note_reply(server);
         if known.is_none() {
@@ -90,15 +101,26 @@ impl Servers {
 
     /// Notes that a query from `sent` has had no reply. Returns whether to keep listening for one
     /// all the same, which is how a slow server is told from a dead one.
-    pub(super) fn note_silence(&self, server: SocketAddr, sent: Duration, now: Duration) -> bool {
+    pub(super) fn note_silence(&self, query: &Query, sent: Duration, now: Duration) -> bool {
+        let server = query.server;
+        let qtype = query.question.qtype;
         let history = self.history(server, now);
         // It has answered something else since, so it ignores this question or lost this packet.
         if history.last_reply.is_some_and(|reply| reply > sent) {
             return false;
         }
-        let first =
-            Silence { since: sent, rounds: 0, last_round: sent, last_probe: now, last_watch: None };
+        // Hardly a server ignores A, and a stranger has not shown that it answers anything.
+        let only_type = (qtype != RecordType::A && history.rtt.is_some()).then_some(qtype);
+        let first = Silence {
+            since: sent,
+            rounds: 0,
+            last_round: sent,
+            last_probe: now,
+            last_watch: None,
+            only_type,
+        };
         let mut silence = Silence { last_probe: now, ..history.silence.unwrap_or(first) };
+        silence.only_type = silence.only_type.filter(|&only| only == qtype);
         if sent >= silence.last_round {
             silence.rounds = silence.rounds.saturating_add(1);
             silence.last_round = now;
@@ -132,8 +154,15 @@ impl Servers {
         self.link.lock().timeout
     }
 
-    pub(crate) fn assess(&self, server: SocketAddr, zone: &Name, now: Duration) -> Assessment {
-        let History { rtt, silence, .. } = self.history(server, now);
+    pub(crate) fn assess(
+        &self,
+        server: SocketAddr,
+        zone: &Name,
+        qtype: RecordType,
+        now: Duration,
+    ) -> Assessment {
+        let History { rtt, silence, came_back, .. } = self.history(server, now);
+        let silence = silence.filter(|silence| silence.only_type.is_none_or(|only| only == qtype));
         let lame = self.lame.get(&server).unwrap_or_default();
         let link = self.link.lock();
         let timeout = rtt.map_or(link.timeout, Rtt::timeout);
@@ -148,6 +177,7 @@ impl Servers {
                 + link.family_penalty(server)
                 + silence.map_or(Duration::ZERO, |s| timeout * s.rounds.min(16)),
             silent_for: silence.filter(|silence| silence.rounds > 1 || rtt.is_none()).map(length),
+            came_back,
             is_lame: lame.iter().any(|(known, at)| known == zone && now < *at + LAME_MEMORY),
             is_probe_due: silence.is_some_and(|silence| {
                 let so_far = silence.last_probe.saturating_sub(silence.since);

@@ -41,6 +41,7 @@ struct Silence {
     timeouts: u32,
     last_timeout: Duration,
     last_turn: Duration,
+    has_had_second_chance: bool,
 }
 
 impl Silence {
@@ -83,12 +84,30 @@ impl Zones {
     }
 
     pub(super) fn note_timeout(&self, zone: &Question, sent: Duration, now: Duration) {
-        let first = Silence { since: sent, timeouts: 0, last_timeout: now, last_turn: sent };
+        let first = Silence {
+            since: sent,
+            timeouts: 0,
+            last_timeout: now,
+            last_turn: sent,
+            has_had_second_chance: false,
+        };
         let old = self.silence(zone, now).unwrap_or(first);
         self.0.insert(
             zone.clone(),
             Silence { timeouts: old.timeouts.saturating_add(1), last_timeout: now, ..old },
         );
+    }
+
+    /// One of the zone's servers answered another type at `came_back`, after a silence. Either an
+    /// outage has ended or this type is ignored, so the count starts again, but only once.
+    pub(crate) fn reconsider(&self, zone: &Question, came_back: Duration, now: Duration) {
+        let is_in_doubt = |old: &Silence| {
+            old.health() == Health::Dead && came_back > old.since && !old.has_had_second_chance
+        };
+        if let Some(old) = self.silence(zone, now).filter(is_in_doubt) {
+            let anew = Silence { since: now, timeouts: 0, has_had_second_chance: true, ..old };
+            let _ = self.0.replace(zone.clone(), anew, true);
+        }
     }
 
     pub(crate) fn health(&self, zone: &Question, now: Duration) -> Health {
