@@ -2,7 +2,7 @@
 //! that alone would outlast the client's patience.
 //!
 //! Nothing that a resolver can waste is counted: a question's round trip counts once, however often
-//! it is asked, and a silent server counts only when it is first found to be so.
+//! it is asked, and a silent server counts only until the resolver has waited for it in vain.
 
 use std::collections::{HashMap, HashSet};
 use std::net::Ipv4Addr;
@@ -17,7 +17,10 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(1500);
 #[derive(Default)]
 pub(crate) struct Toll {
     round_trips: HashMap<(Question, Transport), Duration>,
-    timeouts: Duration,
+    losses: Duration,
+    newly_silent: HashSet<Ipv4Addr>,
+    /// The server that has ignored the latest query for each question.
+    awaited: HashMap<Question, Ipv4Addr>,
     known_silent: HashSet<Ipv4Addr>,
 }
 
@@ -29,21 +32,28 @@ impl Toll {
         transport: Transport,
         fate: Fate,
     ) {
+        // Had another server's reply come first, the resolver would have learnt nothing of this one.
+        self.known_silent.extend(self.awaited.remove(question));
         match fate {
             Fate::Answered { round_trip } => {
                 let longest = self.round_trips.entry((question.clone(), transport)).or_default();
                 *longest = round_trip.max(*longest);
             }
-            Fate::Lost { round_trip } => self.timeouts += RETRY_INTERVAL.max(2 * round_trip),
-            Fate::Ignored if self.known_silent.insert(server) => self.timeouts += RETRY_INTERVAL,
-            Fate::Ignored => {}
+            Fate::Lost { round_trip } => self.losses += RETRY_INTERVAL.max(2 * round_trip),
+            Fate::Ignored if self.known_silent.contains(&server) => {}
+            Fate::Ignored => {
+                self.newly_silent.insert(server);
+                self.awaited.insert(question.clone(), server);
+            }
         }
     }
 
     /// All that has been noted since the last call.
     pub(crate) fn take(&mut self) -> Duration {
         let round_trips: Duration = self.round_trips.drain().map(|(_, time)| time).sum();
-        round_trips + std::mem::take(&mut self.timeouts)
+        let silences = RETRY_INTERVAL * self.newly_silent.drain().count() as u32;
+        self.awaited.clear();
+        round_trips + silences + std::mem::take(&mut self.losses)
     }
 
     /// Time has passed or servers have changed, so the resolver may rightly try each one again.
