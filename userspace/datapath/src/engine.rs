@@ -1,26 +1,23 @@
 //! A running data path: keeps each configured interface attached, through whatever happens to it.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rootsentry_common::{Reason, Stage};
 
 use crate::attach::Attachment;
 use crate::error::{Doing, Error};
+use crate::heartbeat::Heartbeat;
 use crate::link::{self, Link};
 use crate::pool::Pool;
 use crate::queue::{Job, Queue};
 use crate::requirements::check_capabilities;
 use crate::{Config, Counters, Duty, Health, Policy, Status, Verdicts, covers};
 
-/// With the supervisor's tick, this makes a hung daemon fail open in under two seconds.
-const HEARTBEAT_LIFETIME: Duration = Duration::from_millis(1200);
 /// How long responses to marked queries get to pass before the filter detaches.
 const DRAIN_MARKED: Duration = Duration::from_millis(300);
 /// How long a frame that was being steered gets to reach its ring.
 const DRAIN_STEERED: Duration = Duration::from_millis(20);
-/// A worker that has not moved for this long is stuck, and not just short of CPU time.
-const STALL: Duration = Duration::from_secs(5);
 
 pub(crate) struct Engine {
     pool: Pool,
@@ -31,7 +28,7 @@ pub(crate) struct Engine {
     /// What past attachments counted, so that totals never fall.
     retired: Counters,
     problems: Vec<String>,
-    last_beat: Instant,
+    heartbeat: Heartbeat,
 }
 
 impl Engine {
@@ -44,7 +41,8 @@ impl Engine {
             policy,
             retired: Counters::default(),
             problems: Vec::new(),
-            last_beat: Instant::now(),
+            heartbeat: Heartbeat::start()
+                .doing("start a thread", "raise the limit on processes")?,
         };
         engine.attach_all()?;
         Ok(engine)
@@ -89,8 +87,9 @@ impl Engine {
         attachment.programs.set_allowed(&self.policy.allow);
         attachment.programs.set_addresses(&self.addresses()?)?;
         for (number, socket) in sockets.into_iter().enumerate() {
-            if let Err(error) =
-                self.pool.adopt(Queue::new(socket, number, &attachment, &self.config))
+            if let Err(error) = self
+                .pool
+                .adopt(Queue::new(socket, number, &attachment, &self.config), &self.heartbeat)
             {
                 self.pool.release(index);
                 return Err(error).doing("start a worker thread", "lower --workers");
@@ -101,9 +100,8 @@ impl Engine {
         self.attachments.push(attachment);
         // The anchors come before the heartbeat, so that no packet meets an empty set.
         self.publish(self.policy.clone());
-        shared.beat(HEARTBEAT_LIFETIME);
+        self.heartbeat.add(&shared);
         self.announce();
-        self.tick();
         Ok(())
     }
 
@@ -127,8 +125,6 @@ impl Engine {
             self.pool.release(attachment.link.index);
             attachment.programs.add_counters(&mut self.retired);
             tracing::info!("detached from {}", attachment.link.name);
-            drop(attachment);
-            self.tick();
         }
     }
 
@@ -201,23 +197,15 @@ impl Engine {
         Ok(addresses)
     }
 
-    /// Renews the heartbeat, unless a worker is stuck.
     pub(crate) fn tick(&mut self) {
-        let is_alive = self.pool.has_progressed();
-        if is_alive {
-            self.last_beat = Instant::now();
-        }
         for attachment in &mut self.attachments {
-            if is_alive {
-                attachment.programs.shared().beat(HEARTBEAT_LIFETIME);
-            }
             attachment.programs.flush_log();
             attachment.review_kernel_cache();
         }
     }
 
     pub(crate) fn health(&self) -> Health {
-        Health { problems: self.problems.clone(), is_stalled: self.last_beat.elapsed() > STALL }
+        Health { problems: self.problems.clone(), is_stalled: self.heartbeat.is_stalled() }
     }
 
     pub(crate) fn status(&self) -> Status {

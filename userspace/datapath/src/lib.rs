@@ -7,6 +7,7 @@ mod attach;
 mod counters;
 mod engine;
 mod error;
+mod heartbeat;
 mod hot;
 mod link;
 mod mapping;

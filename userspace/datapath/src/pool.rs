@@ -4,6 +4,7 @@ use std::io;
 use std::num::NonZeroUsize;
 
 use crate::Counters;
+use crate::heartbeat::Heartbeat;
 use crate::queue::{Job, Queue};
 use crate::worker::{Order, Worker};
 
@@ -20,10 +21,12 @@ impl Pool {
     }
 
     /// Gives `queue` a worker of its own while the limit allows, and then the least busy one.
-    pub(crate) fn adopt(&mut self, queue: Queue) -> io::Result<()> {
+    pub(crate) fn adopt(&mut self, queue: Queue, heartbeat: &Heartbeat) -> io::Result<()> {
         let is_any_free = self.workers.iter().any(|(_, held)| held.is_empty());
         if !is_any_free && self.len() < self.most_workers.get() {
-            self.workers.push((Worker::spawn(self.len(), self.job.clone())?, Vec::new()));
+            let worker = Worker::spawn(self.len(), self.job.clone())?;
+            heartbeat.depend_on(worker.rounds());
+            self.workers.push((worker, Vec::new()));
         }
         if let Some((worker, held)) = self.workers.iter_mut().min_by_key(|(_, held)| held.len()) {
             held.push(queue.interface());
@@ -39,15 +42,6 @@ impl Pool {
             held.retain(|&other| other != interface);
             worker.give(Order::Release(interface));
         }
-    }
-
-    /// Whether every worker has been round its loop since this last returned true.
-    pub(crate) fn has_progressed(&mut self) -> bool {
-        let all = self.workers.iter().all(|(worker, _)| worker.has_progressed());
-        if all {
-            self.workers.iter_mut().for_each(|(worker, _)| worker.note_progress());
-        }
-        all
     }
 
     pub(crate) fn add_counters(&self, total: &mut Counters) {

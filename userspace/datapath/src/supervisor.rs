@@ -1,4 +1,4 @@
-//! The thread that owns the data path, keeps its heartbeat and follows the host's interfaces.
+//! The thread that owns the data path and follows the host's interfaces.
 //! It alone keeps the capabilities that attaching takes.
 
 use std::thread::{self, JoinHandle};

@@ -13,6 +13,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use rootsentry_common::maps::Word;
 use rootsentry_common::{Reason, Stage};
 
+use crate::heartbeat::Rounds;
 use crate::process::pin_thread;
 use crate::queue::{Job, Queue};
 use crate::requirements::keep_capabilities;
@@ -50,7 +51,6 @@ type Ordered = (Order, Sender<()>);
 pub(crate) struct Worker {
     gauges: Arc<CachePadded<Gauges>>,
     orders: Sender<Ordered>,
-    rounds_seen: u64,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -67,7 +67,7 @@ impl Worker {
             let _ = keep_capabilities(&[]);
             obey(&inbox, &job, &own);
         })?;
-        Ok(Self { gauges, orders, rounds_seen: 0, thread: Some(thread) })
+        Ok(Self { gauges, orders, thread: Some(thread) })
     }
 
     pub(crate) fn give(&self, order: Order) {
@@ -78,13 +78,9 @@ impl Worker {
         }
     }
 
-    /// Whether the worker has been round its loop since [`Self::note_progress`].
-    pub(crate) fn has_progressed(&self) -> bool {
-        self.gauges.rounds.get() != self.rounds_seen
-    }
-
-    pub(crate) fn note_progress(&mut self) {
-        self.rounds_seen = self.gauges.rounds.get();
+    pub(crate) fn rounds(&self) -> Rounds {
+        let gauges = Arc::clone(&self.gauges);
+        Box::new(move || gauges.rounds.get())
     }
 
     pub(crate) fn add_counters(&self, total: &mut Counters) {
