@@ -98,3 +98,15 @@ fn a_short_key_left_alone_in_its_set_does_not_make_a_zone_insecure() {
     );
     assert_eq!(tally.servfail, 1);
 }
+
+#[test]
+fn a_dead_zone_is_tried_again_though_its_server_is_slow_to_look_up() {
+    let tally = check(
+        "zone c.a. hosts=. ns=0
+         servers . delay=900
+         servers c.a. outage=12
+         ask c.d.*.c.a. CNAME
+         ask *.c.a. CNAME",
+    );
+    assert_eq!(tally.promised, 1);
+}

@@ -87,6 +87,20 @@ fn a_zone_whose_servers_are_all_dead_fails_fast() {
 }
 
 #[test]
+fn a_zone_whose_provider_is_dead_too_fails_fast() {
+    let sim = Simulation::new(
+        "zone p. unsigned servers=2
+         zone a. unsigned servers=4 hosts=a.,p.,p.,p.
+         servers p. dead
+         servers a. dead",
+    );
+    assert_failed(&sim.ask("first.a. A"), DEADLINE);
+    for number in 0..30 {
+        assert_failed(&sim.ask(&format!("n{number}.a. A")), SECOND);
+    }
+}
+
+#[test]
 fn answers_resume_within_two_seconds_of_an_outage() {
     for mode in ["", "minimise", "forward"] {
         for name in ["same.a.", "other.a."] {

@@ -115,7 +115,11 @@ impl Inquiry<'_, '_> {
                 }
                 Event::Replied(attempt, Err(error)) => self.note_error(attempt.place, &error),
                 Event::LookedUp(Ok(addresses)) => {
-                    self.candidates.add(addresses, self.iteration.context)
+                    let known = self.candidates.servers.len();
+                    self.candidates.add(addresses, self.iteration.context);
+                    if self.candidates.servers.len() > known {
+                        self.pacing.note_address(self.iteration.context.upstream.now());
+                    }
                 }
                 Event::LookedUp(Err(failure)) => self.own_failure = Some(failure),
                 Event::Evicted => return Err(self.overloaded()),

@@ -46,6 +46,8 @@ pub(super) struct Pacing {
     zone: Option<Question>,
     started: Duration,
     second_opinion_ends: Option<Duration>,
+    /// When a lookup last gave a server, or else the start.
+    last_address: Duration,
     /// The zone was dead at the start, and has not answered since.
     is_dead: bool,
     /// At a dead zone, one turn is good for a try at every server.
@@ -69,12 +71,17 @@ impl Pacing {
             zone,
             started,
             second_opinion_ends: None,
+            last_address: started,
             is_dead: true,
             has_turn: false,
             has_probed: false,
             timeouts: 0,
             lanes: Default::default(),
         }
+    }
+
+    pub(super) fn note_address(&mut self, now: Duration) {
+        self.last_address = now;
     }
 
     pub(super) fn fails_fast(&self) -> bool {
@@ -133,15 +140,17 @@ impl Inquiry<'_, '_> {
 
     /// If that is before the deadline. After it, only tries that are not overdue are waited for.
     fn last_time_to_send(&self, health: Health) -> Option<Duration> {
-        let Pacing { started, timeouts, .. } = self.pacing;
+        let Pacing { started, timeouts, last_address, is_dead, .. } = self.pacing;
+        let is_looking = self.lookups.as_ref().is_some_and(|lookups| !lookups.is_idle());
         if self.effort != Effort::Full {
             let hopeful = self.candidates.unspent(Lane::Hopeful).count();
-            let is_looking = self.lookups.as_ref().is_some_and(|lookups| !lookups.is_idle());
             let has_tried_enough =
                 timeouts > hopeful.min(MAX_TENTATIVE_TIMEOUTS - 1) && !is_looking;
             return (has_tried_enough || health != Health::Answering).then_some(started);
         }
-        self.pacing.second_opinion_ends.or(self.pacing.is_dead.then_some(started + FAIL_FAST_TIME))
+        // A dead zone whose servers take long to look up would otherwise never be tried again.
+        let fail_fast = (is_dead && !is_looking).then_some(last_address + FAIL_FAST_TIME);
+        self.pacing.second_opinion_ends.or(fail_fast)
     }
 
     fn note_overdue(&mut self, now: Duration) {
