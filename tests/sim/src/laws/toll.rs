@@ -8,6 +8,7 @@ use std::collections::{HashMap, HashSet};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use crate::client::STUB_INTERVAL;
 use crate::dns::Question;
 use crate::internet::{Fate, Transport};
 
@@ -22,6 +23,8 @@ pub(crate) struct Toll {
     /// The server that has ignored the latest query for each question.
     awaited: HashMap<Question, Ipv4Addr>,
     known_silent: HashSet<Ipv4Addr>,
+    /// Servers that have not been heard since they were silent, however long ago.
+    unheard: HashSet<Ipv4Addr>,
 }
 
 impl Toll {
@@ -36,14 +39,19 @@ impl Toll {
         self.known_silent.extend(self.awaited.remove(question));
         match fate {
             Fate::Answered { round_trip } => {
+                self.unheard.remove(&server);
                 let longest = self.round_trips.entry((question.clone(), transport)).or_default();
                 *longest = round_trip.max(*longest);
             }
+            // A zone that fails fast tries each server once, so this loss may cost a whole try.
+            Fate::Lost { .. } if self.unheard.contains(&server) => self.losses += STUB_INTERVAL,
             Fate::Lost { round_trip } => self.losses += RETRY_INTERVAL.max(2 * round_trip),
-            Fate::Ignored if self.known_silent.contains(&server) => {}
             Fate::Ignored => {
-                self.newly_silent.insert(server);
-                self.awaited.insert(question.clone(), server);
+                self.unheard.insert(server);
+                if !self.known_silent.contains(&server) {
+                    self.newly_silent.insert(server);
+                    self.awaited.insert(question.clone(), server);
+                }
             }
         }
     }
