@@ -1,6 +1,6 @@
 //! Plays a scenario against a new resolver, and has each reply judged.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::panic::catch_unwind;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,13 +12,16 @@ use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep};
 
 use crate::client::{Client, STUB_INTERVAL, STUB_TRIES};
-use crate::dns::{Name, Time};
+use crate::dns::{Name, Question, Time};
 use crate::failure::{Cause, Failure};
 use crate::internet::{Internet, VirtualClock, VirtualNetwork};
 use crate::laws::{Availability, Judge, MAX_UPSTREAM_QUERIES, Promise};
 use crate::scenario::{Mode, Query, Scenario, Step};
 use crate::setup;
 use crate::tally::Tally;
+
+/// For so long the resolver remembers that it could not reach a question's servers.
+const UNREACHABLE_TTL: Duration = Duration::from_secs(1);
 
 impl Scenario {
     /// Runs until the first failure. The same scenario always has the same result.
@@ -39,6 +42,8 @@ pub(crate) struct Run {
     exhausted_at: Option<Time>,
     /// The zones from which the last step fetched its answers.
     fresh_zones: BTreeSet<Name>,
+    /// The end of the latest step in which each question got SERVFAIL.
+    failed_at: HashMap<Question, Instant>,
     tally: Tally,
 }
 
@@ -62,6 +67,7 @@ impl Run {
             mode: scenario.mode,
             exhausted_at: None,
             fresh_zones: BTreeSet::new(),
+            failed_at: HashMap::new(),
             tally: Tally::default(),
         };
         run.take_all(steps).await?;
@@ -147,7 +153,12 @@ impl Run {
                 continue;
             }
             let answered_after = answer.map(|answer| answer.at - started);
-            let promise = availability.promise(&query.question);
+            let failed_at = self.failed_at.get(&query.question);
+            let has_just_failed = failed_at.is_some_and(|&at| started <= at + UNREACHABLE_TTL);
+            let promise = availability.promise(&query.question, has_just_failed);
+            if replies.iter().any(|reply| !reply.is_answer()) {
+                self.failed_at.insert(query.question.clone(), Instant::now());
+            }
             if let Some(promise) = promise {
                 let verdict = promise.check(answered_after);
                 verdict.map_err(|violation| Failure::broke(step, violation, outcome))?;

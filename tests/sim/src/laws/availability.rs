@@ -57,7 +57,8 @@ pub(crate) struct Availability<'a> {
 }
 
 impl Availability<'_> {
-    pub(crate) fn promise(&self, question: &Question) -> Option<Promise> {
+    /// A question that `has_just_failed` is no next name: its failure may still be cached.
+    pub(crate) fn promise(&self, question: &Question, has_just_failed: bool) -> Option<Promise> {
         if self.judge.excuses_failure(question) {
             return None;
         }
@@ -67,6 +68,7 @@ impl Availability<'_> {
                 && zones.iter().all(|zone| self.can_reach(zone, question.qtype, time))
         };
         if self.toll <= MAX_TOLL_WITHOUT_RETRY
+            && !has_just_failed
             && zones.is_subset(self.fresh_zones)
             && works_from(self.asked_at.saturating_sub(RECOVERY))
         {

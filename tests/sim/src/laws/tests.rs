@@ -55,7 +55,7 @@ impl Bench {
             toll: Duration::from_secs(toll_seconds),
             fresh_zones: &fresh_zones,
         };
-        availability.promise(&Question { name: name.parse().unwrap(), qtype: Type::A })
+        availability.promise(&Question { name: name.parse().unwrap(), qtype: Type::A }, false)
     }
 
     /// The true reply to an A query, with AD.

@@ -9,7 +9,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use crate::client::STUB_INTERVAL;
-use crate::dns::Question;
+use crate::dns::{Question, Type};
 use crate::internet::{Fate, Transport};
 
 /// The longest that the resolver waits for a near server before it asks again.
@@ -22,7 +22,8 @@ pub(crate) struct Toll {
     newly_silent: HashSet<Ipv4Addr>,
     /// The server that has ignored the latest query for each question.
     awaited: HashMap<Question, Ipv4Addr>,
-    known_silent: HashSet<Ipv4Addr>,
+    /// Silence to one type says nothing of the others, unless that type is A.
+    known_silent: HashSet<(Ipv4Addr, Type)>,
     /// Servers that have not been heard since they were silent, however long ago.
     unheard: HashSet<Ipv4Addr>,
 }
@@ -36,7 +37,8 @@ impl Toll {
         fate: Fate,
     ) {
         // Had another server's reply come first, the resolver would have learnt nothing of this one.
-        self.known_silent.extend(self.awaited.remove(question));
+        self.known_silent
+            .extend(self.awaited.remove(question).map(|silent| (silent, question.qtype)));
         match fate {
             Fate::Answered { round_trip } => {
                 self.unheard.remove(&server);
@@ -48,7 +50,8 @@ impl Toll {
             Fate::Lost { round_trip } => self.losses += RETRY_INTERVAL.max(2 * round_trip),
             Fate::Ignored => {
                 self.unheard.insert(server);
-                if !self.known_silent.contains(&server) {
+                let is_known = |qtype| self.known_silent.contains(&(server, qtype));
+                if !is_known(question.qtype) && !is_known(Type::A) {
                     self.newly_silent.insert(server);
                     self.awaited.insert(question.clone(), server);
                 }
