@@ -69,3 +69,19 @@ fn what_was_only_slow_is_not_cached_as_a_failure() {
     assert_failed(&sim.ask("d.c.b.a. A"), DEADLINE);
     assert_answered(&sim.ask("d.c.b.a. A"), 5 * SECOND);
 }
+
+#[test]
+fn a_client_that_joins_a_resolution_near_its_end_gets_its_own_deadline() {
+    let sim = Simulation::new(
+        "zone a. unsigned
+         set *.a. 60 A 192.0.2.1
+         servers a. delay=3300
+         ask b.a. A
+         servers a. delay=3300 outage=10",
+    );
+    let first = sim.send(0, "c.a. A +cd");
+    sim.wait(9 * SECOND);
+    let late = sim.send(1, "c.a. A +cd");
+    assert_failed(&sim.receive(first), DEADLINE);
+    assert_answered(&sim.receive(late), DEADLINE);
+}

@@ -49,12 +49,24 @@ impl Errand {
         let timer = view.recursor.client_response_timer(&self.request.question);
         let mut stale_at = timer.map(|timer| self.started + timer);
         let mut deadline = self.started + DEADLINE;
+        let mut has_restarted = false;
         loop {
             let alarm = stale_at.unwrap_or(deadline).saturating_sub(clock.now().monotonic());
             tokio::select! {
                 biased;
                 () = self.eviction.notified() => return None,
-                result = &mut resolution => return Some(result),
+                result = &mut resolution => {
+                    // A zone is waited for no longer than one deadline, which leaves a client that
+                    // joined late short of its own.
+                    let is_cut_short = clock.now().monotonic() >= self.started + DEADLINE
+                        && deadline > self.started + DEADLINE
+                        && result.as_ref().is_err_and(|error| error.kind == FailureKind::TimedOut);
+                    if !is_cut_short || std::mem::replace(&mut has_restarted, true) {
+                        return Some(result);
+                    }
+                    resolution.set(view.recursor.resolve(&self.request));
+                    continue;
+                }
                 () = clock.sleep(alarm) => {}
             }
             if stale_at.take().is_some() {
