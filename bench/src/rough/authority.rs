@@ -46,8 +46,8 @@ impl Authority {
 pub(super) fn address(level: Level) -> SocketAddr {
     let address = match level {
         Level::Root => Internet::ROOT,
-        Level::TopLevel => Internet::CHILDREN,
-        Level::SecondLevel => SECOND_LEVEL,
+        Level::Top => Internet::CHILDREN,
+        Level::Second => SECOND_LEVEL,
     };
     SocketAddr::new(address, 53)
 }

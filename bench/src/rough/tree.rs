@@ -23,8 +23,8 @@ const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 18, 1, 1);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Level {
     Root,
-    TopLevel,
-    SecondLevel,
+    Top,
+    Second,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,7 +106,7 @@ impl Tree {
     pub(super) fn draw(rng: &mut Rng) -> Self {
         let mut drawing = Drawing { rng, next_address: FIRST_ADDRESS.to_bits() };
         let root = drawing.domain(".", Level::Root, 4);
-        let top_level = TOP_LEVEL.map(|name| drawing.domain(name, Level::TopLevel, 4)).into();
+        let top_level = TOP_LEVEL.map(|name| drawing.domain(name, Level::Top, 4)).into();
         let providers: Vec<Domain> =
             (0..PROVIDERS).map(|number| drawing.provider(number)).collect();
         let leaves = (1..=LEAVES).map(|rank| drawing.leaf(rank, &providers)).collect();
@@ -146,13 +146,13 @@ impl Drawing<'_> {
     fn domain(&mut self, name: &str, level: Level, count: usize) -> Domain {
         let suffix = name.trim_start_matches('.');
         let servers = (1..=count).map(|n| self.server(format!("ns{n}.{suffix}"), level)).collect();
-        let is_signed = level != Level::SecondLevel || self.rng.f64() < SIGNED_SHARE;
+        let is_signed = level != Level::Second || self.rng.f64() < SIGNED_SHARE;
         Domain { name: name.into(), is_signed, servers }
     }
 
     fn provider(&mut self, number: usize) -> Domain {
         let name = format!("provider{number}.{}", TOP_LEVEL[number % TOP_LEVEL.len()]);
-        self.domain(&name, Level::SecondLevel, 4)
+        self.domain(&name, Level::Second, 4)
     }
 
     fn leaf(&mut self, rank: usize, providers: &[Domain]) -> Domain {
@@ -162,7 +162,7 @@ impl Drawing<'_> {
         if !is_dead && self.rng.f64() < HOSTED_SHARE {
             return self.hosted(name, count, providers);
         }
-        let mut leaf = self.domain(&name, Level::SecondLevel, count);
+        let mut leaf = self.domain(&name, Level::Second, count);
         if is_dead {
             leaf.servers.iter_mut().for_each(|server| server.health = Health::Dead);
         }
