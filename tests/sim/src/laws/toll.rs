@@ -45,7 +45,7 @@ impl Toll {
                 let longest = self.round_trips.entry((question.clone(), transport)).or_default();
                 *longest = round_trip.max(*longest);
             }
-            // A zone that fails fast tries each server once, so this loss may cost a whole try.
+            // A zone that fails fast tries each server only twice, so this loss may cost a whole try.
             Fate::Lost { .. } if self.unheard.contains(&server) => self.losses += STUB_INTERVAL,
             Fate::Lost { round_trip } => self.losses += RETRY_INTERVAL.max(2 * round_trip),
             Fate::Ignored => {

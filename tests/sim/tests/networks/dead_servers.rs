@@ -1,5 +1,7 @@
 //! Servers that say nothing: some of a zone's, all of them, or only to one type.
 
+use std::time::Duration;
+
 use rootsentry_sim::{Rcode, Simulation};
 
 use crate::{AT_ONCE, DEADLINE, SECOND, assert_answered, assert_failed};
@@ -112,6 +114,26 @@ fn answers_resume_within_two_seconds_of_an_outage() {
             sim.play("servers a.\nservers forwarder");
             sim.wait(2 * SECOND - AT_ONCE);
             assert_answered(&sim.ask(&format!("{name} A")), AT_ONCE);
+        }
+    }
+}
+
+#[test]
+fn answers_resume_as_soon_if_the_servers_come_back_slow() {
+    for failures in 1..10 {
+        let mut sim = Simulation::new(DEAD_ZONE);
+        for number in 0..failures {
+            assert_failed(&sim.ask(&format!("n{number}.a. A")), DEADLINE);
+        }
+        sim.play("servers a. delay=1000");
+        let mut waited = Duration::ZERO;
+        for number in failures.. {
+            let reply = sim.ask(&format!("n{number}.a. A"));
+            if reply.rcode == Rcode::NOERROR {
+                break;
+            }
+            waited += reply.took;
+            assert!(waited <= 2 * SECOND, "still failing after {waited:?}");
         }
     }
 }

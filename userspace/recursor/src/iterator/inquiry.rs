@@ -17,9 +17,10 @@ use super::candidates::{Candidates, Lane};
 use super::lookups::Lookups;
 use super::pacing::Pacing;
 use super::scrub::{Asked, Meaning, Response, Scrubber};
+use super::tries::Try;
 use crate::failure::{Failure, FailureKind, Result};
 use crate::statistics::count;
-use crate::upstream::{Exchange, Flight, Reply, Seat, TransportError};
+use crate::upstream::{Exchange, Reply, Seat, TransportError};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Effort {
@@ -29,16 +30,6 @@ pub(super) enum Effort {
     Tentative,
     /// For the root's servers, which come as a referral to the root itself.
     Priming,
-}
-
-/// A query that is open.
-pub(super) struct Try {
-    pub(super) flight: Flight,
-    /// Its server's place among the candidates.
-    pub(super) place: usize,
-    /// `None` once it is overdue.
-    pub(super) due: Option<Duration>,
-    pub(super) has_extension: bool,
 }
 
 pub(super) struct Inquiry<'a, 'b> {

@@ -9,6 +9,7 @@ mod pacing;
 mod priming;
 mod scrub;
 mod signalling;
+mod tries;
 
 use std::sync::Arc;
 

@@ -1,18 +1,16 @@
 //! When an inquiry sends, to whom, and when it gives up. Times are readings of the monotonic clock.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use hickory_proto::rr::RecordType;
 use rootsentry_dnssec::Question;
 
 use super::candidates::{Candidates, Lane};
-use super::inquiry::{Effort, Inquiry, Try};
+use super::inquiry::{Effort, Inquiry};
 use super::lookups::Lookups;
-use super::scrub::Asked;
 use crate::budget::DEADLINE;
 use crate::context::Context;
-use crate::upstream::{Health, Query};
+use crate::upstream::Health;
 
 const fn ms(milliseconds: u64) -> Duration {
     Duration::from_millis(milliseconds)
@@ -20,18 +18,17 @@ const fn ms(milliseconds: u64) -> Duration {
 
 /// The longest that a near server goes unasked, so that answers resume soon after an outage.
 const MAX_RETRY_INTERVAL: Duration = ms(1500);
-/// A forwarder takes longer over a name that it lacks than its round trip shows.
-const MIN_FORWARDER_TIMEOUT: Duration = ms(200);
 /// How long the other servers get, once one has given a Bogus or doubtful answer.
 const SECOND_OPINION_TIME: Duration = ms(1500);
-/// How long a dead zone keeps a client waiting. Its servers are all tried in the first half.
+/// How long a dead zone keeps a client waiting.
 const FAIL_FAST_TIME: Duration = ms(600);
+/// The tries that each server gets in that time. One lost packet must not prolong an outage.
+const FAIL_FAST_TRIES: u32 = 2;
 /// How often an inquiry that is waiting for its turn at a silent zone looks again.
 const TURN_INTERVAL: Duration = ms(100);
 const HOPELESS_AFTER_TIMEOUTS: usize = 3;
 const HOPELESS_LOOKUP_TIME: Duration = ms(1000);
 const MAX_TENTATIVE_TIMEOUTS: usize = 4;
-const MAX_OPEN_TRIES: usize = 12;
 
 #[derive(Clone, Copy, Default)]
 struct LanePacing {
@@ -43,17 +40,17 @@ struct LanePacing {
 pub(super) struct Pacing {
     /// The zone and the type, by which silence is judged. A forwarder is silent whenever the zone
     /// behind it is, which says nothing of the next name, so it has none.
-    zone: Option<Question>,
+    pub(super) zone: Option<Question>,
     started: Duration,
     second_opinion_ends: Option<Duration>,
     /// When a lookup last gave a server, or else the start.
     last_address: Duration,
     /// The zone was dead at the start, and has not answered since.
     is_dead: bool,
-    /// At a dead zone, one turn is good for a try at every server.
+    /// At a dead zone, one turn is good for the tries at every server.
     has_turn: bool,
-    has_probed: bool,
-    timeouts: usize,
+    pub(super) has_probed: bool,
+    pub(super) timeouts: usize,
     lanes: [LanePacing; 2],
 }
 
@@ -153,28 +150,6 @@ impl Inquiry<'_, '_> {
         self.pacing.second_opinion_ends.or(fail_fast)
     }
 
-    fn note_overdue(&mut self, now: Duration) {
-        let has_room = self.has_room();
-        for attempt in self.tries.iter_mut().filter(|each| each.due.is_some_and(|due| now >= due)) {
-            if attempt.flight.is_falling_back() && !attempt.has_extension {
-                // TCP takes two more round trips.
-                attempt.due =
-                    Some(now + 2 * self.candidates.servers[attempt.place].assessment.timeout);
-                attempt.has_extension = true;
-            } else {
-                attempt.due = None;
-                self.pacing.timeouts += 1;
-                self.iteration.context.upstream.note_overdue(&attempt.flight, has_room);
-            }
-        }
-    }
-
-    /// Whether sockets are plentiful enough to be kept open for replies that are overdue.
-    fn has_room(&self) -> bool {
-        let context = self.iteration.context;
-        context.upstream.counters.open_queries.load(Relaxed) < context.settings.max_open_queries()
-    }
-
     fn send_what_is_due(&mut self, now: Duration, alarm: &mut Alarm) {
         self.send_in(Lane::Hopeful, now, alarm);
         // While a hopeful server has yet to miss its first time-out, nothing else is needed.
@@ -187,18 +162,10 @@ impl Inquiry<'_, '_> {
         {
             return self.probe_the_silent();
         }
-        let context = self.iteration.context;
         let delegation = &self.candidates.delegation;
-        let is_silent = |server| {
-            context
-                .upstream
-                .servers
-                .assess(server, &delegation.zone, self.question.qtype, now)
-                .silent_for
-                .is_some()
-        };
+        let is_silent = |place| self.assess_anew(place, now).silent_for.is_some();
         let needs_more = self.pacing.timeouts >= HOPELESS_AFTER_TIMEOUTS
-            || self.candidates.unspent(Lane::Hopeful).all(|(_, each)| is_silent(each.server));
+            || self.candidates.unspent(Lane::Hopeful).all(|(place, _)| is_silent(place));
         if needs_more {
             let lookups =
                 self.lookups.get_or_insert_with(|| Lookups::new(self.iteration, delegation));
@@ -223,10 +190,11 @@ impl Inquiry<'_, '_> {
             let pacing = self.pacing.lanes[lane as usize];
             let is_retry = self.candidates.servers[place].tries > 0;
             let time = if self.pacing.is_dead {
-                if is_retry {
+                if self.candidates.servers[place].tries == FAIL_FAST_TRIES {
                     return;
                 }
-                pacing.last_sent + FAIL_FAST_TIME / 2 / self.candidates.servers.len() as u32
+                pacing.last_sent
+                    + FAIL_FAST_TIME / FAIL_FAST_TRIES / self.candidates.servers.len() as u32
             } else if self.candidates.unspent(lane).any(|(place, _)| self.is_awaited(place)) {
                 return;
             } else if is_retry {
@@ -252,39 +220,13 @@ impl Inquiry<'_, '_> {
         pacing.has_turn
     }
 
-    fn query_to(&self, place: usize) -> Query {
-        let candidate = &self.candidates.servers[place];
-        let is_resolver = candidate.asked_as != Asked::Authority;
-        Query {
-            recursion_desired: is_resolver,
-            checking_disabled: is_resolver && self.iteration.checking_disabled,
-            ..Query::new(candidate.server, self.question.clone())
-        }
-    }
-
     fn send(&mut self, place: usize, now: Duration) {
-        let upstream = &self.iteration.context.upstream;
         let timeout = self.timeout_of(place, now);
-        let query = self.iteration.with_signals(self.query_to(place));
-        let flight = match upstream.join(&query, now) {
-            Some(flight) => flight,
-            None => {
-                if let Err(failure) = self.iteration.shared.lock().budget.spend_query() {
-                    self.own_failure = Some(failure);
-                    self.candidates.servers[place].is_spent = true;
-                    return;
-                }
-                upstream.send(query, self.pacing.zone.clone(), timeout)
-            }
-        };
-        // The first try stays, since a slow server answers that one first.
-        if !self.has_room() {
-            self.tries.retain(|attempt| attempt.due.is_some());
-        } else if self.tries.len() == MAX_OPEN_TRIES {
-            self.tries.remove(MAX_OPEN_TRIES / 2);
+        if let Err(failure) = self.open_try(place, timeout, now) {
+            self.own_failure = Some(failure);
+            self.candidates.servers[place].is_spent = true;
+            return;
         }
-        self.tries.push(Try { due: Some(flight.due()), flight, place, has_extension: false });
-
         let lane = self.candidates.servers[place].lane;
         let rivals = self.candidates.unspent(lane).count().clamp(1, 3) as u32;
         let pacing = &mut self.pacing.lanes[lane as usize];
@@ -294,37 +236,6 @@ impl Inquiry<'_, '_> {
         let backed_off = timeout.mul_f64(1.5_f64.powi(pacing.retries.min(16)));
         pacing.last_sent = now;
         pacing.next_retry = now + backed_off.min(MAX_RETRY_INTERVAL / rivals);
-    }
-
-    fn timeout_of(&self, place: usize, now: Duration) -> Duration {
-        let candidate = &self.candidates.servers[place];
-        let servers = &self.iteration.context.upstream.servers;
-        // Another inquiry may have heard from it since this one began.
-        let assessment = match candidate.tries {
-            0 => candidate.assessment,
-            _ => servers.assess(
-                candidate.server,
-                &self.candidates.delegation.zone,
-                self.question.qtype,
-                now,
-            ),
-        };
-        match candidate.asked_as {
-            Asked::Authority => assessment.timeout,
-            Asked::Resolver | Asked::Forwarder => assessment.timeout.max(MIN_FORWARDER_TIMEOUT),
-        }
-    }
-
-    /// Sends the question, in the background, to a silent server that is due for a probe.
-    fn probe_the_silent(&mut self) {
-        if std::mem::replace(&mut self.pacing.has_probed, true) {
-            return;
-        }
-        let mut servers = self.candidates.servers.iter();
-        let due = servers.position(|each| each.tries == 0 && each.assessment.is_probe_due);
-        if let Some(place) = due.filter(|_| self.has_room()) {
-            self.iteration.context.upstream.probe(self.query_to(place), self.pacing.zone.clone());
-        }
     }
 
     /// Whether it waits only for servers that have stopped answering.

@@ -17,8 +17,9 @@ const LAME_MEMORY: Duration = Duration::from_secs(300);
 /// The pause between probes is as long as the silence so far, within these bounds.
 const MIN_PROBE_INTERVAL: Duration = Duration::from_secs(2);
 const MAX_PROBE_INTERVAL: Duration = Duration::from_secs(60);
-/// How often one of a server's overdue queries is kept open, though nobody needs its answer.
-const WATCH_INTERVAL: Duration = Duration::from_secs(4);
+/// How often one of a server's overdue queries is kept open, though nobody needs its answer. This
+/// is how soon a dead zone is found to be back, if it has come back slow.
+const WATCH_INTERVAL: Duration = Duration::from_millis(400);
 
 #[derive(Clone, Copy, Default)]
 struct History {
