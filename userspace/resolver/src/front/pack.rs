@@ -36,7 +36,7 @@ fn encode(key: &Key, answer: &Answer, generation: u32) -> Option<Packed> {
     encoder.set_max_size(MAX_MESSAGE_LEN);
     // Names are compressed against a question that is in the same place in every reply.
     encoder.emit_vec(&[0; HEADER_LEN]).ok()?;
-    key.request()?.question.name.emit(&mut encoder).ok()?;
+    answer.steps().next()?.question().name.emit(&mut encoder).ok()?;
     encoder.emit_u32(0).ok()?;
     let mut records = Records {
         start: encoder.offset(),
