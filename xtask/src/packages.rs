@@ -12,6 +12,7 @@ pub(crate) const PEERS: &[&str] = &[
     "chromium",
     "curl",
     "dns-root-data",
+    "dnsdist",
     "dnsmasq",
     "ethtool",
     "faketime",
@@ -20,6 +21,7 @@ pub(crate) const PEERS: &[&str] = &[
     "knot-resolver",
     "ldnsutils",
     "libnss3-tools",
+    "nftables",
     "nsd",
     "openssl",
     "pdns-recursor",
@@ -44,7 +46,7 @@ const INSTALL_WITHOUT_STARTING: &str = r#"
     for package; do
         case $package in
             bind9) systemctl disable named 2>/dev/null || true ;;
-            dnsmasq | nsd | pdns-recursor | prometheus | unbound)
+            dnsdist | dnsmasq | nsd | pdns-recursor | prometheus | unbound)
                 systemctl disable "$package" 2>/dev/null || true ;;
             knot-resolver) systemctl disable kresd.target 2>/dev/null || true ;;
         esac
