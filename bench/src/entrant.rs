@@ -10,12 +10,14 @@ use crate::contender::{Contender, Running};
 use crate::generator::{Expect, Load, Tally};
 use crate::harness::Harness;
 use crate::report::Sample;
+use crate::tcp::TcpGenerator;
 use crate::workload::{Names, Workload};
 
 pub(crate) struct Entrant {
     pub(crate) contender: Contender,
     pub(crate) running: Running,
     pub(crate) harness: Harness,
+    workload: Workload,
     names: Names,
 }
 
@@ -36,8 +38,13 @@ impl Entrant {
             if workload == Workload::Zipf { "unsigned." } else { "signed." },
             harness.internet.root_key.tag,
         );
-        let mut entrant =
-            Self { contender, running: contender.start(&harness, workload)?, harness, names };
+        let mut entrant = Self {
+            contender,
+            running: contender.start(&harness, workload)?,
+            harness,
+            workload,
+            names,
+        };
         // Some peers synthesise from cached proofs only once they have the zone's SOA.
         if contender.expect() != Expect::Echo {
             Client::new(&entrant.harness.lab.server, (SERVER_V4, 53))
@@ -65,7 +72,17 @@ impl Entrant {
     }
 
     fn run(&mut self, load: Load) -> Tally {
-        self.harness.generator.run(&mut self.names, self.contender.expect(), load)
+        let expect = self.contender.expect();
+        if !self.workload.is_over_tcp() {
+            return self.harness.generator.run(&mut self.names, expect, load);
+        }
+        match self.harness.lab.client.enter(|| TcpGenerator::connect((SERVER_V4, 53).into())) {
+            Ok(generator) => generator.run(&mut self.names, expect, load),
+            Err(error) => {
+                eprintln!("  cannot connect to {}: {error}", self.contender.name());
+                Tally::default()
+            }
+        }
     }
 
     pub(crate) fn sample(&mut self, load: Load) -> Sample {

@@ -10,12 +10,12 @@ use rootsentry_sentinel::message::be16;
 use crate::workload::Names;
 
 /// Queries in flight in a closed loop. A veth's ring holds 256.
-const WINDOW: u64 = 128;
+pub(crate) const WINDOW: u64 = 128;
 /// A query's place in this table is spread over its ID and the low bits of its source port.
 const SLOTS: usize = 1 << 21;
 const FIRST_PORT: u16 = 0x8000;
 /// A query unanswered for this long is lost.
-const PATIENCE: Duration = Duration::from_millis(500);
+pub(crate) const PATIENCE: Duration = Duration::from_millis(500);
 
 /// What a right reply looks like.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,6 +56,29 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
+    /// Counts the reply to `flight` as right or wrong.
+    pub(crate) fn settle(
+        &mut self,
+        reply: &[u8],
+        flight: Flight,
+        names: &Names,
+        expect: Expect,
+        now: Duration,
+    ) {
+        if is_right(reply, names, flight.name, expect) {
+            self.right += 1;
+            self.latencies.push((now - flight.sent).as_nanos() as u32);
+        } else {
+            self.wrong += 1;
+        }
+    }
+
+    /// Ends a run.
+    pub(crate) fn sorted(mut self) -> Self {
+        self.latencies.sort_unstable();
+        self
+    }
+
     pub(crate) fn loss(&self) -> f64 {
         1.0 - (self.right + self.wrong) as f64 / self.sent.max(1) as f64
     }
@@ -67,9 +90,9 @@ impl Tally {
 }
 
 #[derive(Clone, Copy)]
-struct Flight {
-    sent: Duration,
-    name: u32,
+pub(crate) struct Flight {
+    pub(crate) sent: Duration,
+    pub(crate) name: u32,
 }
 
 pub(crate) struct Generator {
@@ -130,8 +153,7 @@ impl Generator {
             }
             self.socket.flush();
         }
-        tally.latencies.sort_unstable();
-        tally
+        tally.sorted()
     }
 
     fn send(&mut self, names: &mut Names, now: Duration) -> bool {
@@ -157,12 +179,7 @@ impl Generator {
             let (port, reply) = (be16(frame, payload.start - 6)?, &frame[payload]);
             let slot = usize::from(be16(reply, 0)?) * 32 + usize::from(port % 32);
             let flight = self.flights[slot].take()?;
-            if is_right(reply, names, flight.name, expect) {
-                tally.right += 1;
-                tally.latencies.push((now - flight.sent).as_nanos() as u32);
-            } else {
-                tally.wrong += 1;
-            }
+            tally.settle(reply, flight, names, expect, now);
             None
         });
         tally.right + tally.wrong - before

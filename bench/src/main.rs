@@ -12,6 +12,7 @@ mod report;
 mod rough;
 mod suites;
 mod survey;
+mod tcp;
 mod workload;
 
 use std::path::{Path, PathBuf};
@@ -57,7 +58,7 @@ struct Args {
 enum Part {
     /// Nanoseconds a packet in each eBPF program
     Programs,
-    /// PowerDNS Recursor with and without the filter
+    /// PowerDNS Recursor with and without the filter, over UDP and TCP
     Filter,
     /// Cached answers beside the peers and the reflectors, with latency and overload
     Cached,

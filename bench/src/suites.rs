@@ -37,7 +37,9 @@ impl Plan {
 
 pub(crate) fn filter(plan: &Plan, report: &mut Report) -> Result<()> {
     let bare = BarePowerDns;
-    for (workload, least) in [(Workload::Ordinary, 0.97), (Workload::Sentinel, 0.85)] {
+    for (workload, least) in
+        [(Workload::Ordinary, 0.97), (Workload::Sentinel, 0.85), (Workload::OrdinaryOverTcp, 0.95)]
+    {
         let mut field =
             Field::enter(plan, &[bare, FilteredPowerDns, PowerDnsBehindEmptyXdp], workload)?;
         // The differences are small, so they need more rounds.

@@ -10,6 +10,9 @@ const ZIPF_NAMES: u32 = 1_000_000;
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Workload {
     Ordinary,
+    /// The same names, pipelined on TCP connections.
+    #[value(skip)]
+    OrdinaryOverTcp,
     /// Half `is-ta` and half `not-ta`, both of the trusted key, so that half must fail.
     Sentinel,
     /// A million names, the nth asked 1/n as often as the first. They are unsigned, so that every
@@ -23,10 +26,15 @@ impl Workload {
     pub(crate) fn title(self) -> &'static str {
         match self {
             Self::Ordinary => "cached ordinary names",
+            Self::OrdinaryOverTcp => "cached ordinary names over TCP",
             Self::Sentinel => "cached sentinel names",
             Self::Zipf => "Zipf mix",
             Self::AllNew => "all-new names",
         }
+    }
+
+    pub(crate) fn is_over_tcp(self) -> bool {
+        self == Self::OrdinaryOverTcp
     }
 
     /// How many queries bring a cache to its steady state.
@@ -50,7 +58,7 @@ impl Names {
     pub(crate) fn new(workload: Workload, zone: &str, key_tag: u16) -> Self {
         let template = |sense| {
             let first = match workload {
-                Workload::Ordinary => "www.".into(),
+                Workload::Ordinary | Workload::OrdinaryOverTcp => "www.".into(),
                 Workload::Zipf => String::new(),
                 Workload::Sentinel | Workload::AllNew => {
                     format!("root-key-sentinel-{sense}-ta-{key_tag:05}.")
@@ -71,7 +79,9 @@ impl Names {
     pub(crate) fn pick(&mut self) -> u32 {
         self.picked = self.picked.wrapping_add(1);
         match self.workload {
-            Workload::Ordinary | Workload::Sentinel => self.picked % CACHED_NAMES,
+            Workload::Ordinary | Workload::OrdinaryOverTcp | Workload::Sentinel => {
+                self.picked % CACHED_NAMES
+            }
             // A number whose logarithm is uniform has a density of 1/n.
             Workload::Zipf if self.is_warm => f64::from(ZIPF_NAMES).powf(self.random.f64()) as u32,
             Workload::Zipf | Workload::AllNew => self.picked,
