@@ -6,6 +6,10 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 
 /// Hides a value from the optimiser. Otherwise it merges and moves bounds checks into forms that
 /// are correct but that the verifier does not recognise.
+///
+/// It also ends the verifier's link between `offset + 20` and `offset`, so pass such a sum through
+/// it before comparing. Linux 6.12 carries the outcome back over the link, loses the unsigned
+/// bounds of `offset` on the way, and then refuses it as an offset into the packet.
 #[inline(always)]
 pub fn opaque(mut value: usize) -> usize {
     // SAFETY: the move changes nothing. Empty assembly would spoil the BTF line table.

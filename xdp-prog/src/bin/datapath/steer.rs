@@ -8,7 +8,7 @@ use rootsentry_common::maps::Shared;
 use rootsentry_common::{Reason, Stage};
 use rootsentry_ebpf::datagram::{Datagram, End};
 use rootsentry_ebpf::message::Query;
-use rootsentry_ebpf::packet::Packet;
+use rootsentry_ebpf::packet::{Packet, opaque};
 
 use crate::maps::{self, PORT};
 use crate::{hot, routes};
@@ -50,7 +50,8 @@ pub fn steer(ctx: &XdpContext) -> Result<u32, Reason> {
 #[inline(always)]
 fn check_headers(packet: Packet, datagram: Datagram, shared: &Shared) -> Option<()> {
     if !datagram.ipv6
-        && (datagram.udp != datagram.ip + 20 || fold(datagram.ipv4_header_sum(packet)?) != 0xffff)
+        && (datagram.udp != opaque(datagram.ip + 20)
+            || fold(datagram.ipv4_header_sum(packet)?) != 0xffff)
     {
         return None;
     }
