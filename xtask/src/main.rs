@@ -3,6 +3,7 @@
 mod compatibility;
 mod ebpf;
 mod fuzz;
+mod kernels;
 mod package;
 mod packages;
 mod shell;
@@ -15,6 +16,7 @@ use shell::{Run, cargo, cargo_as_root};
 const USAGE: &str = "usage: cargo xtask COMMAND
 
   test [FILTER]                install the peers, then run every test
+  test-kernels [ARGS]          test the data path on Debian's kernels, in QEMU; see its `--help`
   bench [ARGS]                 run the benchmarks; `bench --help` lists the choices
   sim [ARGS]                   run the simulated internet on fresh seeds; see `sim --help`
   soak [SECONDS]               check every answer through all kinds of trouble [default: 600]
@@ -40,6 +42,7 @@ fn dispatch(args: &[&str]) -> Result<()> {
     std::env::set_current_dir(shell::workspace_root())?;
     match args {
         ["test", filter @ ..] => test(filter),
+        ["test-kernels", args @ ..] => test_kernels(args),
         ["bench", args @ ..] => bench(args),
         ["sim", args @ ..] => sim(args),
         ["soak"] => soak("600"),
@@ -65,6 +68,17 @@ fn test(filter: &[&str]) -> Result<()> {
     build_release()?;
     package::assemble()?;
     cargo_as_root("test --release --locked --workspace --no-fail-fast --")?.args(filter).run()
+}
+
+fn test_kernels(args: &[&str]) -> Result<()> {
+    packages::install(packages::EMULATION)?;
+    let kernels = kernels::fetch()?;
+    build_release()?;
+    let mut tests = shell::as_root(shell::target_dir().join("release/rootsentry-kernels"))?;
+    for kernel in kernels {
+        tests.arg("--kernel").arg(kernel);
+    }
+    tests.args(args).run()
 }
 
 fn sim(args: &[&str]) -> Result<()> {
@@ -98,7 +112,7 @@ fn lint() -> Result<()> {
     cargo("fmt --all --check").run()?;
     cargo("clippy --locked --workspace --all-targets --all-features -- -D warnings").run()?;
     let scripts = ["postinst", "prerm", "postrm"].map(|name| format!("packaging/debian/{name}"));
-    shell::command("shellcheck", ".ci/run").args(scripts).run()?;
+    shell::command("shellcheck", ".ci/run tests/kernels/init.sh").args(scripts).run()?;
     lint_scripts()?;
     ebpf::lint()
 }

@@ -34,6 +34,10 @@ pub(crate) const PEERS: &[&str] = &[
     "unbound",
 ];
 
+/// What it takes, beside the peers, to test on other kernels.
+pub(crate) const EMULATION: &[&str] =
+    &["busybox-static", "kmod", "qemu-system-x86", "wireguard-tools"];
+
 /// Keeps the packages from starting their servers, which would take port 53 and query the root.
 const INSTALL_WITHOUT_STARTING: &str = r#"
     policy=/usr/sbin/policy-rc.d

@@ -1,0 +1,213 @@
+//! What must hold of the daemon in a guest, on each device.
+
+use std::path::Path;
+use std::time::Duration;
+
+use rootsentry_lab::{Ask, Client, Daemon, Internet, SERVERS};
+use serde_json::Value;
+
+use crate::guest::{Guest, Server, wait_until};
+use crate::network::{self, Device, VIRTIO_QUEUES};
+use crate::truth_table;
+
+pub struct Cases<'a> {
+    pub guest: &'a Guest<'a>,
+    pub internet: &'a Internet,
+    pub binary: &'a Path,
+}
+
+impl Cases<'_> {
+    pub fn filter(&self, device: Device) {
+        device.select(self.guest);
+        self.wait_for_answers();
+        let _daemon = self.start(&filter_arguments(device));
+        self.before_and_after_failover(device, || {
+            let before = self.counter("worker", "is_ta_servfail");
+            self.truth_table_holds();
+            assert!(self.counter("worker", "is_ta_servfail") > before, "no verdict by a worker");
+        });
+        let status = self.status();
+        let is_generic = matches!(device, Device::E1000e | Device::Vlan);
+        assert_eq!(fallbacks(&status, device).len(), usize::from(is_generic), "{status:#}");
+        if device != Device::WireGuard {
+            assert_eq!(status["interfaces"][0]["datapath"], xdp_mode(is_generic), "{status:#}");
+        }
+    }
+
+    pub fn serve(&self, device: Device) {
+        device.select(self.guest);
+        let _daemon = self.start_serving(device);
+        self.before_and_after_failover(device, || {
+            let before = self.counter("ingress", "diverted");
+            self.truth_table_holds();
+            if device != Device::WireGuard {
+                assert!(self.counter("ingress", "diverted") > before, "no query reached a worker");
+                self.wait_for_the_kernel_cache();
+            }
+        });
+        let status = self.status();
+        let is_native = device == Device::Virtio;
+        if is_native {
+            assert_eq!(status["interfaces"][0]["queues"], VIRTIO_QUEUES, "{status:#}");
+        }
+        if device != Device::WireGuard {
+            assert_eq!(status["interfaces"][0]["datapath"], xdp_mode(!is_native), "{status:#}");
+        }
+        assert_eq!(fallbacks(&status, device).len(), usize::from(!is_native), "{status:#}");
+    }
+
+    /// Without tcx, an `ingress` qdisc leaves no hook for leaving packets.
+    pub fn filter_refuses_an_ingress_qdisc(&self) {
+        Device::Virtio.select(self.guest);
+        let _qdisc = IngressQdisc::add(self.guest);
+        let daemon = self.spawn(&filter_arguments(Device::Virtio));
+        wait_until("the filter to refuse", || {
+            assert!(self.try_status().is_none(), "the filter started");
+            !daemon.is_running()
+        });
+        assert!(daemon.log().contains("ingress") && daemon.log().contains("qdisc"));
+        assert!(!self.guest.shell("ip link show virtio0").contains("xdp"));
+    }
+
+    pub fn serve_uses_sockets_beside_an_ingress_qdisc(&self) {
+        Device::Virtio.select(self.guest);
+        let _qdisc = IngressQdisc::add(self.guest);
+        let _daemon = self.start_serving(Device::Virtio);
+        self.truth_table_holds();
+        let status = self.status();
+        let warnings = fallbacks(&status, Device::Virtio);
+        assert!(matches!(warnings[..], [warning] if warning.contains("qdisc")), "{status:#}");
+        assert!(!self.guest.shell("ip link show virtio0").contains("xdp"));
+    }
+
+    /// PowerDNS Recursor, which has no sentinel of its own.
+    pub fn start_validator(&self) -> Server<'_> {
+        Device::Virtio.select(self.guest);
+        let anchor = self.internet.root_key.ds_fields().join(" ");
+        self.guest.lab.write("anchors.lua", format!("clearTA()\naddTA('.', '{anchor}')\n"));
+        self.guest.lab.write(
+            "recursor.conf",
+            "local-address=192.0.2.53 2001:db8::53\nallow-from=192.0.2.0/24,2001:db8::/64\n\
+             hint-file=root.hints\ndont-query=\ndnssec=validate\nlua-config-file=anchors.lua\n\
+             security-poll-suffix=\nsocket-dir=/run\ndisable-syslog=yes\nthreads=1\n\
+             network-timeout=8000\nmax-total-msec=60000\n",
+        );
+        let validator = self.guest.spawn("pdns_recursor --config-dir=.");
+        self.wait_for_answers();
+        validator
+    }
+
+    fn before_and_after_failover(&self, device: Device, check: impl Fn()) {
+        check();
+        if device == Device::Bond {
+            network::fail_over(self.guest);
+            check();
+        }
+    }
+
+    fn truth_table_holds(&self) {
+        for transport in ["+notcp", "+tcp"] {
+            truth_table::holds(self.guest.lab, self.internet.root_key.tag, transport);
+        }
+    }
+
+    /// Emulated code is slowest on its first run, so this also keeps that out of dig's time-out.
+    fn wait_for_answers(&self) {
+        let query = Ask::new("target.signed.").wire();
+        let client = Client::new(&self.guest.lab.client, (SERVERS[0], 53));
+        wait_until("an answer", || {
+            let reply = client.try_exchange(&query, Duration::from_secs(2));
+            reply.is_some_and(|reply| reply[3] & 0xf == 0)
+        });
+    }
+
+    /// Asks until the kernel gives both verdicts, over IPv4 and IPv6.
+    fn wait_for_the_kernel_cache(&self) {
+        for server in SERVERS {
+            let client = Client::new(&self.guest.lab.client, (server, 53));
+            let mut hits = self.counter("ingress", "cache_hit");
+            wait_until("answers from the in-kernel cache", || {
+                for (sense, rcode) in [("is", 0), ("not", 2)].repeat(8) {
+                    let ask = Ask::sentinel(sense, self.internet.root_key.tag, "signed.");
+                    assert_eq!(client.rcode(&ask), rcode);
+                }
+                let before = std::mem::replace(&mut hits, self.counter("ingress", "cache_hit"));
+                // More than half, so some of each.
+                hits - before > 8
+            });
+        }
+    }
+
+    fn spawn(&self, arguments: &str) -> Server<'_> {
+        self.guest.spawn(&format!("{} {arguments} --control /run/control", self.binary.display()))
+    }
+
+    fn start(&self, arguments: &str) -> Server<'_> {
+        let daemon = self.spawn(arguments);
+        wait_until("the daemon", || {
+            assert!(daemon.is_running(), "the daemon ended");
+            self.try_status().is_some()
+        });
+        daemon
+    }
+
+    fn start_serving(&self, device: Device) -> Server<'_> {
+        let flags = Daemon::resolver_flags(self.guest.lab);
+        let daemon = self.start(&format!("serve {flags} --interface {}", device.interface()));
+        // The first refresh empties the caches.
+        wait_until("the first refresh of the anchors", || {
+            self.status()["tracking"][0]["last_success"].is_string()
+        });
+        self.wait_for_answers();
+        daemon
+    }
+
+    fn try_status(&self) -> Option<Value> {
+        let binary = self.binary.display();
+        let script =
+            format!("test -S /run/control; {binary} ctl --control /run/control status --json");
+        Some(serde_json::from_str(&self.guest.try_shell(&script).ok()?).unwrap())
+    }
+
+    fn status(&self) -> Value {
+        self.try_status().expect("the daemon's status")
+    }
+
+    fn counter(&self, stage: &str, reason: &str) -> u64 {
+        self.status()["counters"][stage][reason].as_u64().unwrap_or(0)
+    }
+}
+
+fn filter_arguments(device: Device) -> String {
+    format!("filter --interface {} --anchors root.ds --no-tracking", device.interface())
+}
+
+fn xdp_mode(is_generic: bool) -> &'static str {
+    if is_generic { "xdp-generic" } else { "xdp-native" }
+}
+
+/// The messages of the standing warnings about the data path, which must all name the device.
+fn fallbacks(status: &Value, device: Device) -> Vec<&str> {
+    let warnings = status["warnings"].as_array().unwrap().iter();
+    let fallbacks = warnings.filter(|warning| warning["kind"] == "datapath-fallback");
+    let messages: Vec<_> = fallbacks.map(|warning| warning["message"].as_str().unwrap()).collect();
+    assert!(messages.iter().all(|message| message.starts_with(device.interface())), "{messages:?}");
+    messages
+}
+
+/// On `virtio0`, until dropped.
+struct IngressQdisc<'a>(&'a Guest<'a>);
+
+impl<'a> IngressQdisc<'a> {
+    fn add(guest: &'a Guest<'a>) -> Self {
+        // An earlier daemon may have left its clsact qdisc, which has the same place.
+        guest.shell("tc qdisc del dev virtio0 clsact || true; tc qdisc add dev virtio0 ingress");
+        Self(guest)
+    }
+}
+
+impl Drop for IngressQdisc<'_> {
+    fn drop(&mut self) {
+        let _ = self.0.try_shell("tc qdisc del dev virtio0 ingress");
+    }
+}
