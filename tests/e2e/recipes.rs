@@ -1,5 +1,8 @@
 //! The package under a real systemd, and the manual's recipes as they are printed.
 
+mod dnsdist;
+mod published_port;
+
 use std::fs;
 use std::process::Command;
 
