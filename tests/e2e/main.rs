@@ -15,6 +15,7 @@ mod firewall;
 mod fixtures;
 mod flood;
 mod hardening;
+mod hosts;
 mod keys;
 mod late_addresses;
 mod links;

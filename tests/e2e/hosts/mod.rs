@@ -1,0 +1,11 @@
+//! The data path on hosts that are more than one veth: other devices, routes, clocks and tools.
+
+mod addresses;
+mod devices;
+mod fallbacks;
+mod other_tool;
+mod private_veth;
+mod self_check;
+mod support;
+mod time_namespaces;
+mod tun;
