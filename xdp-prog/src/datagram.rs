@@ -1,13 +1,7 @@
-//! Finds the UDP datagram in an Ethernet frame.
+//! Finds the UDP datagram in a frame.
 
-use crate::packet::{Packet, widen};
-
-const ETHER_IPV4: u16 = 0x0800;
-const ETHER_IPV6: u16 = 0x86dd;
-const ETHER_8021Q: u16 = 0x8100;
-const ETHER_8021AD: u16 = 0x88a8;
-const PROTOCOL_UDP: u8 = 17;
-const PROTOCOL_FRAGMENT: u8 = 44;
+use crate::network::{Network, PROTOCOL_UDP};
+use crate::packet::Packet;
 
 pub const UDP_HEADER_LEN: usize = 8;
 
@@ -33,42 +27,13 @@ pub struct Datagram {
 impl Datagram {
     #[inline(always)]
     pub fn parse(packet: Packet) -> Option<Self> {
-        let mut ip = 14;
-        let mut ether_type = packet.read_be16(12)?;
-        for _ in 0..2 {
-            if matches!(ether_type, ETHER_8021Q | ETHER_8021AD) {
-                ether_type = packet.read_be16(ip + 2)?;
-                ip += 4;
-            }
-        }
-        let (header_len, fragment) = match ether_type {
-            ETHER_IPV4 => Self::ipv4_header(packet, ip)?,
-            ETHER_IPV6 => Self::ipv6_header(packet, ip)?,
-            _ => return None,
-        };
-        let (ip, udp) = (widen(ip, 0x1f), widen(ip + header_len, 0x7f));
-        Some(Self { ip, udp, ipv6: ether_type == ETHER_IPV6, fragment })
+        Self::within(Network::parse(packet)?)
     }
 
     #[inline(always)]
-    fn ipv4_header(packet: Packet, ip: usize) -> Option<(usize, bool)> {
-        let header: [u8; 10] = packet.read(ip)?;
-        let fragment = u16::from_be_bytes([header[6], header[7]]);
-        (matches!(header[0], 0x45..=0x4f) && header[9] == PROTOCOL_UDP && fragment & 0x1fff == 0)
-            .then_some((usize::from(header[0] & 0xf) * 4, fragment & 0x2000 != 0))
-    }
-
-    #[inline(always)]
-    fn ipv6_header(packet: Packet, ip: usize) -> Option<(usize, bool)> {
-        let header: [u8; 7] = packet.read(ip)?;
-        match (header[0] >> 4, header[6]) {
-            (6, PROTOCOL_UDP) => Some((40, false)),
-            (6, PROTOCOL_FRAGMENT) => {
-                let first = packet.read_be16(ip + 42)? & 0xfff8 == 0;
-                (first && packet.read::<u8>(ip + 40)? == PROTOCOL_UDP).then_some((48, true))
-            }
-            _ => None,
-        }
+    pub fn within(network: Network) -> Option<Self> {
+        let Network { ip, transport, ipv6, fragment, protocol } = network;
+        (protocol == PROTOCOL_UDP).then_some(Self { ip, udp: transport, ipv6, fragment })
     }
 
     /// The offset of the DNS message.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use aya::maps::lpm_trie::{Key, LpmTrie};
-use aya::maps::{HashMap, Map, MapData, PerCpuArray, XskMap};
+use aya::maps::{Map, MapData, PerCpuArray, XskMap};
 use aya::programs::{ProgramError, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
@@ -44,7 +44,7 @@ pub struct Programs {
     hot: Option<Arc<HotCache>>,
     allowed: LpmTrie<MapData, Address, u8>,
     sockets: XskMap<MapData>,
-    addresses: HashMap<MapData, Address, u8>,
+    addresses: LpmTrie<MapData, Address, u8>,
     counters: PerCpuArray<MapData, u64>,
     logger: Option<EbpfLogger<&'static dyn log::Log>>,
 }
@@ -60,6 +60,7 @@ impl Programs {
             .btf(None)
             .map_max_entries("HOT", slots)
             .map_max_entries("ROUTES", if is_serving { MAX_ROUTES } else { 1 })
+            .map_max_entries("ARRIVALS", if is_serving { 1 << 16 } else { 1 })
             .map_max_entries("LEFT_ALONE", if is_serving { 1 } else { MAX_LEFT_ALONE })
             .override_global("PORT", &port, true)
             .override_global(aya_log::LEVEL, &level, true)
@@ -69,6 +70,9 @@ impl Programs {
         let logger = logger.doing("start the eBPF log", KERNEL_REMEDY)?;
         let hot =
             (kernel_cache > 0).then(|| map_array(&ebpf, "HOT", slots as usize * size_of::<Slot>()));
+        let host = map_array(&ebpf, "HOST", size_of::<rootsentry_common::maps::Host>())?;
+        // SAFETY: as for `SharedMap`.
+        unsafe { &*host.at::<rootsentry_common::maps::Host>(0, 1) }.proving_state.set(1);
         Ok(Self {
             shared: Arc::new(SharedMap(map_array(&ebpf, "SHARED", size_of::<Shared>())?)),
             hot: hot.transpose()?.map(|mapping| Arc::new(HotCache::new(mapping, slots as usize))),
@@ -127,12 +131,15 @@ impl Programs {
     pub fn set_addresses(&mut self, addresses: &[IpAddr]) -> Result<(), Error> {
         const ACTION: &str = "tell the eBPF programs this host's addresses";
         let wanted: HashSet<Address> = addresses.iter().copied().map(mapped).collect();
-        let known: HashSet<Address> = self.addresses.keys().flatten().collect();
+        let known: HashSet<Address> =
+            self.addresses.keys().flatten().map(|key| key.data()).collect();
         for gone in known.difference(&wanted) {
-            self.addresses.remove(gone).doing(ACTION, KERNEL_REMEDY)?;
+            self.addresses.remove(&Key::new(128, *gone)).doing(ACTION, KERNEL_REMEDY)?;
         }
         for new in wanted.difference(&known) {
-            self.addresses.insert(new, 0, 0).doing(ACTION, "keep to 4,096 addresses")?;
+            self.addresses
+                .insert(&Key::new(128, *new), 0, 0)
+                .doing(ACTION, "keep to 4,096 addresses")?;
         }
         Ok(())
     }

@@ -3,6 +3,7 @@
 
 #![cfg_attr(not(test), no_std)]
 
+pub mod arrival;
 pub mod dns;
 pub mod hot;
 mod label;

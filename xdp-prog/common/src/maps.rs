@@ -8,10 +8,16 @@ use crate::{Dialects, TagSet};
 pub const MAX_QUEUES: usize = 256;
 pub const MAX_ADDRESSES: usize = 4096;
 pub const MAX_NETWORKS: usize = 65_536;
+/// Networks whose routes have changed.
+pub const MAX_REROUTED: usize = 8192;
 /// The size of one AF_XDP buffer.
 pub const CHUNK_LEN: usize = 2048;
 /// The longest frame that fits a buffer after the kernel's 256 bytes of headroom.
 pub const MAX_FRAME_LEN: usize = CHUNK_LEN - 256;
+
+/// The frame that the daemon sends round the private veth, to see that frames reach the workers.
+/// Its EtherType is the one that IEEE 802 sets aside for local experiments.
+pub const CANARY: [u8; 16] = *b"\x02canar\x02canar\x88\xb5\0\0";
 
 /// An IPv6 address, or an IPv4 one mapped into IPv6 (RFC 4291 §2.5.5.2), in network order.
 pub type Address = [u8; 16];
@@ -97,6 +103,26 @@ impl Shared {
         let (word, bit) = TagSet::position(key_tag);
         self.trusted[word].get() & bit != 0
     }
+}
+
+/// What the daemon and the programs tell each other of the host around the interface.
+#[repr(C)]
+#[non_exhaustive]
+pub struct Host {
+    /// Non-zero if the firewall may deliver here a query that was sent to another address.
+    pub redirects: Word,
+    /// One more than the index of the interface that a sentinel query came in on, which then left
+    /// by ours. The daemon clears it.
+    pub forwarded_from: Word,
+    /// The programs' time, when they were last asked for it.
+    pub clock: Word,
+    /// Counts changes of routes and addresses, each of which concerns only some clients.
+    pub route_changes: Word,
+    /// The state that an [`Arrival`](crate::arrival::Arrival) must have reached for its reply to
+    /// teach a route.
+    pub proving_state: Word,
+    /// Keeps clients from working out each other's tokens.
+    pub token_seed: Word,
 }
 
 /// Counts one queue's buffers. The kernel drops a frame that it redirects to a full ring, and

@@ -12,7 +12,7 @@ use rootsentry_ebpf::datagram::{Datagram, End};
 use rootsentry_ebpf::message::{Header, Question, sentinel_label};
 use rootsentry_ebpf::packet::Packet;
 
-use crate::maps::{self, PORT};
+use crate::maps::{self, PORT, came_in_on};
 use crate::marks::Exchange;
 use crate::rewrite;
 
@@ -20,7 +20,7 @@ use crate::rewrite;
 pub const CONTINUE: i32 = -1;
 
 /// Enough for the longest headers and the longest question.
-const PARSED_LEN: u32 = 384;
+pub const PARSED_LEN: u32 = 384;
 
 #[inline(always)]
 pub fn transmit_on(interface: u64) -> i32 {
@@ -33,21 +33,23 @@ pub fn transmit_on(interface: u64) -> i32 {
 pub fn filter_response(ctx: &TcContext) -> Result<i32, Reason> {
     let datagram = Datagram::parse(Packet::of_tc(ctx)).ok_or(Reason::Other)?;
     if datagram.port(Packet::of_tc(ctx), End::Source) != Some(PORT.load()) {
+        note_forwarded_query(ctx, datagram);
         return Err(Reason::Other);
     }
-    let parsed_len = ctx.len().min(PARSED_LEN);
-    if !Packet::of_tc(ctx).holds(parsed_len as usize) {
-        ctx.pull_data(parsed_len).map_err(|_| Malformed)?;
-    }
+    pull(ctx, ctx.len().min(PARSED_LEN))?;
     let packet = Packet::of_tc(ctx);
     let label = sentinel_label(packet, datagram.payload())?;
-    if !maps::is_ours(&datagram.address(packet, End::Source).ok_or(Malformed)?) {
+    let source = datagram.address(packet, End::Source).ok_or(Malformed)?;
+    if !maps::may_be_ours(&source) {
         return Err(Reason::Foreign);
     }
     let shared = maps::shared().filter(|_| maps::daemon_exists()).ok_or(Reason::FailOpen)?;
 
     if came_in_on(ctx) != shared.host_end.get() {
-        let reason = match must_fail(ctx, shared, datagram, label) {
+        let is_ours = came_in_on(ctx) == shared.worker_end.get() || maps::sent_by_us(ctx, &source);
+        let failing =
+            if is_ours { must_fail(ctx, shared, datagram, label) } else { Err(Reason::Foreign) };
+        let reason = match failing {
             Ok(_) if worker_can_take(ctx, shared) => {
                 maps::count(Stage::Egress, Reason::Diverted);
                 debug!(ctx, "diverting a response about key {}", label.key_tag);
@@ -65,10 +67,23 @@ pub fn filter_response(ctx: &TcContext) -> Result<i32, Reason> {
     Ok(CONTINUE)
 }
 
+/// Makes the first `len` bytes contiguous.
 #[inline(always)]
-fn came_in_on(ctx: &TcContext) -> u64 {
-    // SAFETY: the kernel keeps the context valid while the program runs.
-    u64::from(unsafe { (*ctx.skb.skb).ingress_ifindex })
+pub fn pull(ctx: &TcContext, len: u32) -> Result<(), Reason> {
+    if Packet::of_tc(ctx).holds(len as usize) {
+        return Ok(());
+    }
+    ctx.pull_data(len).map_err(|_| Malformed)
+}
+
+/// On a containers' bridge, a sentinel query that leaves shows that the filter faces the wrong way.
+#[inline(always)]
+fn note_forwarded_query(ctx: &TcContext, datagram: Datagram) -> Option<()> {
+    let packet = Packet::of_tc(ctx);
+    datagram.port(packet, End::Destination).filter(|&port| port == PORT.load())?;
+    sentinel_label(packet, datagram.payload()).ok()?;
+    maps::host()?.forwarded_from.set(came_in_on(ctx) + 1);
+    Some(())
 }
 
 /// The response's question if the mirrored anchor set calls for SERVFAIL, else why not.
@@ -124,9 +139,15 @@ fn clear_unrequested_ad(ctx: &TcContext, datagram: Datagram, label: Label) -> Op
     if old == new || !Exchange::of(packet, datagram, End::Destination, label)?.is_marked() {
         return None;
     }
-    ctx.store(datagram.payload() + 2, &new, 0).ok()?;
-    let flags = u64::from(BPF_F_MARK_MANGLED_0) | size_of::<u16>() as u64;
-    ctx.l4_csum_replace(datagram.checksum(), old.into(), new.into(), flags).ok()?;
+    replace_flags(ctx, datagram, old, new)?;
     maps::count(Stage::Egress, Reason::AdCleared);
     Some(())
+}
+
+/// Changes the DNS header's flags, given as they lie in memory, and the checksum with them.
+#[inline(always)]
+pub fn replace_flags(ctx: &TcContext, datagram: Datagram, old: u16, new: u16) -> Option<()> {
+    ctx.store(datagram.payload() + 2, &new, 0).ok()?;
+    let flags = u64::from(BPF_F_MARK_MANGLED_0) | size_of::<u16>() as u64;
+    ctx.l4_csum_replace(datagram.checksum(), old.into(), new.into(), flags).ok()
 }

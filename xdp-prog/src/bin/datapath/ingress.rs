@@ -1,7 +1,7 @@
 //! Arriving queries. A validator shows AD only to a query with AD or DO (RFC 6840 §5.8), and a
 //! stub sends neither, so we set AD for it. Without that, no response would show as Secure.
 
-use aya_ebpf::programs::XdpContext;
+use aya_ebpf::programs::{TcContext, XdpContext};
 use aya_log_ebpf::debug;
 use rootsentry_common::dns::{self, AD};
 use rootsentry_common::{Label, Reason, Reason::Malformed};
@@ -9,21 +9,53 @@ use rootsentry_ebpf::datagram::{Datagram, End, updated};
 use rootsentry_ebpf::message::{Query, sentinel_label};
 use rootsentry_ebpf::packet::Packet;
 
+use crate::egress::{pull, replace_flags};
 use crate::maps::{self, PORT};
 use crate::marks::Exchange;
 
 /// The longest datagram whose checksum is summed here.
 const MAX_SUMMED_LEN: usize = 512;
+/// The longest IPv4 header, and UDP's.
+const HEADERS_LEN: u32 = 68;
+/// The longest query that is made contiguous for tc.
+const MAX_PULLED_LEN: u32 = 2048;
 
 #[inline(always)]
 pub fn note_query(ctx: &XdpContext) -> Result<Reason, Reason> {
     let packet = Packet::of_xdp(ctx);
+    let datagram = to_our_port(packet)?;
+    let label = mark(packet, datagram)?;
+    set_ad(packet, datagram).ok_or(Malformed)?;
+    debug!(ctx, "set AD on a query about key {}", label.key_tag);
+    Ok(Reason::AdSet)
+}
+
+/// The same at tc, for an interface with no Ethernet header, which XDP cannot take.
+#[inline(always)]
+pub fn note_query_at_tc(ctx: &TcContext) -> Result<Reason, Reason> {
+    let len = ctx.len().min(MAX_PULLED_LEN);
+    // A tunnel may leave even the headers outside the contiguous part.
+    pull(ctx, len.min(HEADERS_LEN))?;
+    let datagram = to_our_port(Packet::of_tc(ctx))?;
+    pull(ctx, len)?;
+    mark(Packet::of_tc(ctx), datagram)?;
+    let flags = ctx.load::<u16>(datagram.payload() + 2).map_err(|_| Malformed)?;
+    replace_flags(ctx, datagram, flags, flags | AD.to_be()).ok_or(Malformed)?;
+    Ok(Reason::AdSet)
+}
+
+#[inline(always)]
+fn to_our_port(packet: Packet) -> Result<Datagram, Reason> {
     let datagram = Datagram::parse(packet).ok_or(Reason::Other)?;
-    if datagram.port(packet, End::Destination) != Some(PORT.load()) {
-        return Err(Reason::Other);
-    }
+    let is_dns = datagram.port(packet, End::Destination) == Some(PORT.load());
+    if is_dns { Ok(datagram) } else { Err(Reason::Other) }
+}
+
+/// Remembers a query that is to get AD, or else says why it gets none.
+#[inline(always)]
+fn mark(packet: Packet, datagram: Datagram) -> Result<Label, Reason> {
     let label = sentinel_label(packet, datagram.payload())?;
-    if !maps::is_ours(&datagram.address(packet, End::Destination).ok_or(Malformed)?) {
+    if !maps::may_be_ours(&datagram.address(packet, End::Destination).ok_or(Malformed)?) {
         return Err(Reason::Foreign);
     }
     let exchange = Exchange::of(packet, datagram, End::Source, label).ok_or(Malformed)?;
@@ -32,9 +64,7 @@ pub fn note_query(ctx: &XdpContext) -> Result<Reason, Reason> {
         return Err(reason);
     }
     exchange.mark();
-    set_ad(packet, datagram).ok_or(Malformed)?;
-    debug!(ctx, "set AD on a query about key {}", label.key_tag);
-    Ok(Reason::AdSet)
+    Ok(label)
 }
 
 #[inline(always)]

@@ -11,11 +11,13 @@ mod marks;
 mod rewrite;
 mod routes;
 mod steer;
+mod veth;
 
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use rootsentry_common::Stage;
+use rootsentry_ebpf::network::LINK_HEADER_LEN;
 
 /// On the filtered interface: sets AD on the sentinel queries of stubs.
 #[xdp]
@@ -23,6 +25,16 @@ pub fn rootsentry_in(ctx: XdpContext) -> u32 {
     let (Ok(reason) | Err(reason)) = ingress::note_query(&ctx);
     maps::count(Stage::Ingress, reason);
     XDP_PASS
+}
+
+/// On the filtered interface: the same for the queries that XDP cannot take.
+#[classifier]
+pub fn rootsentry_tin(ctx: TcContext) -> i32 {
+    if LINK_HEADER_LEN.load() == 0 {
+        let (Ok(reason) | Err(reason)) = ingress::note_query_at_tc(&ctx);
+        maps::count(Stage::Ingress, reason);
+    }
+    egress::CONTINUE
 }
 
 /// On the filtered interface: diverts the responses that must become SERVFAIL.
@@ -40,10 +52,10 @@ pub fn rootsentry_xsk(ctx: XdpContext) -> u32 {
     maps::to_worker(ctx.rx_queue_index()).unwrap_or(XDP_PASS)
 }
 
-/// On both ends of the private veth: sends what arrives out through the filtered interface.
+/// On both ends of the private veth: sends responses out through the filtered interface.
 #[classifier]
-pub fn rootsentry_back(_: TcContext) -> i32 {
-    maps::shared().map_or(egress::CONTINUE, |shared| egress::transmit_on(shared.interface.get()))
+pub fn rootsentry_back(ctx: TcContext) -> i32 {
+    veth::send_on(&ctx)
 }
 
 /// On the hosted resolver's interface: answers from the in-kernel cache, or hands to a worker.
@@ -59,5 +71,14 @@ pub fn rootsentry_srv(ctx: XdpContext) -> u32 {
 #[classifier]
 pub fn rootsentry_lrn(ctx: TcContext) -> i32 {
     routes::learn(&ctx);
+    egress::CONTINUE
+}
+
+/// Attached nowhere. The daemon runs it to read the programs' clock, which knows no time namespace.
+#[classifier]
+pub fn rootsentry_now(_: TcContext) -> i32 {
+    if let Some(host) = maps::host() {
+        host.clock.set(maps::now());
+    }
     egress::CONTINUE
 }

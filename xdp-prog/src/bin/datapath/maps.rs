@@ -4,8 +4,10 @@ use aya_ebpf::Global;
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, HashMap, PerCpuArray, XskMap};
-use rootsentry_common::maps::{MAX_ADDRESSES, MAX_QUEUES, Shared};
+use aya_ebpf::maps::lpm_trie::Key;
+use aya_ebpf::maps::{Array, LpmTrie, PerCpuArray, XskMap};
+use aya_ebpf::programs::TcContext;
+use rootsentry_common::maps::{Host, MAX_ADDRESSES, MAX_QUEUES, Shared};
 use rootsentry_common::{Label, Reason, Stage};
 use rootsentry_ebpf::datagram::Address;
 use rootsentry_ebpf::packet::{opaque, widen};
@@ -14,6 +16,13 @@ use rootsentry_ebpf::packet::{opaque, widen};
 #[unsafe(no_mangle)]
 pub static PORT: Global<u16> = Global::new(53);
 
+/// Likewise. Zero if the kernel has refused the programs with it on.
+#[unsafe(no_mangle)]
+pub static FOLLOW_TCP: Global<u8> = Global::new(1);
+
+#[map]
+static HOST: Array<Host> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
 #[map]
 static SHARED: Array<Shared> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
@@ -21,8 +30,8 @@ static SHARED: Array<Shared> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 static SOCKETS: XskMap = XskMap::with_max_entries(MAX_QUEUES as u32, 0);
 
 #[map]
-static ADDRESSES: HashMap<Address, u8> =
-    HashMap::with_max_entries(MAX_ADDRESSES as u32, BPF_F_NO_PREALLOC);
+static ADDRESSES: LpmTrie<Address, u8> =
+    LpmTrie::with_max_entries(MAX_ADDRESSES as u32, BPF_F_NO_PREALLOC);
 
 #[map]
 static COUNTERS: PerCpuArray<u64> =
@@ -31,6 +40,11 @@ static COUNTERS: PerCpuArray<u64> =
 #[inline(always)]
 pub fn shared() -> Option<&'static Shared> {
     SHARED.get(0)
+}
+
+#[inline(always)]
+pub fn host() -> Option<&'static Host> {
+    HOST.get(0)
 }
 
 #[inline(always)]
@@ -54,7 +68,27 @@ pub fn trusts(shared: &Shared, label: Label) -> bool {
 
 #[inline(always)]
 pub fn is_ours(address: &Address) -> bool {
-    ADDRESSES.get_ptr(address).is_some()
+    ADDRESSES.get(Key::new(128, *address)).is_some()
+}
+
+/// Whether a packet that arrives for `address` may be delivered on this host. Only the firewall
+/// knows which others it will redirect, and it comes after these programs.
+#[inline(always)]
+pub fn may_be_ours(address: &Address) -> bool {
+    host().is_some_and(|host| host.redirects.get() != 0) || is_ours(address)
+}
+
+/// Whether a packet that leaves from `address` is this host's own, and not merely forwarded.
+#[inline(always)]
+pub fn sent_by_us(ctx: &TcContext, address: &Address) -> bool {
+    is_ours(address) || came_in_on(ctx) == 0 && host().is_some_and(|host| host.redirects.get() != 0)
+}
+
+/// The index of the interface that the packet last arrived on, or zero if it was made here.
+#[inline(always)]
+pub fn came_in_on(ctx: &TcContext) -> u64 {
+    // SAFETY: the kernel keeps the context valid while the program runs.
+    u64::from(unsafe { (*ctx.skb.skb).ingress_ifindex })
 }
 
 /// The monotonic time in nanoseconds, to within a scheduler tick.

@@ -1,22 +1,35 @@
 //! The clients that the fast paths may answer.
 //!
 //! A fast path sends each reply back the way that its query came, past the routing table and the
-//! firewall. So a client's first query takes the socket. Only if the kernel then sends the reply
-//! out of this interface, to the very neighbour that the next query comes from, is that safe.
+//! firewall. So a client's first query takes the socket. Only if our own socket gets it unchanged,
+//! and the kernel then sends the reply unchanged out of this interface, to the very neighbour that
+//! the next query comes from, is that safe.
 
-use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::lpm_trie::Key;
-use aya_ebpf::maps::{LpmTrie, LruHashMap};
+use aya_ebpf::maps::{Array, LpmTrie, LruHashMap};
 use aya_ebpf::programs::TcContext;
-use rootsentry_common::maps::{MAX_NETWORKS, Shared};
+use rootsentry_common::arrival::{self, ARRIVED, Arrival};
+use rootsentry_common::maps::{MAX_NETWORKS, MAX_REROUTED, Shared, Word};
 use rootsentry_ebpf::datagram::{Address, Datagram, End};
 use rootsentry_ebpf::packet::Packet;
 
+use crate::egress::pull;
 use crate::maps::{self, PORT};
 
-/// A change of firewall rules takes this long to reach a client that is on a fast path.
-const LIFETIME_NS: u64 = 60_000_000_000;
+/// From the arrival of the query that taught the route. So a change of firewall rules reaches
+/// every client within the half minute that the manual states.
+const LIFETIME_NS: u64 = 29_000_000_000;
+
+/// The daemon sets the size.
+#[map]
+static ARRIVALS: Array<Arrival> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+/// For each network, the number of the last change that concerned its clients.
+#[map]
+static REROUTED: LpmTrie<Address, u64> =
+    LpmTrie::with_max_entries(MAX_REROUTED as u32, BPF_F_NO_PREALLOC);
 
 /// `--allow`.
 #[map]
@@ -31,6 +44,8 @@ static ROUTES: LruHashMap<[Address; 2], Route> = LruHashMap::with_max_entries(1,
 struct Route {
     link: [u64; 3],
     generation: u64,
+    /// The last change that is known not to concern it.
+    changes_seen: Word,
     until: u64,
 }
 
@@ -51,42 +66,80 @@ fn link(packet: Packet, datagram: Datagram, client: End) -> Option<[u64; 3]> {
     })
 }
 
+/// The client's address and ours.
+#[inline(always)]
+fn ends(packet: Packet, datagram: Datagram, client: End) -> Option<[Address; 2]> {
+    let own = if client == End::Source { End::Destination } else { End::Source };
+    Some([datagram.address(packet, client)?, datagram.address(packet, own)?])
+}
+
+#[inline(always)]
+fn arrival_of(packet: Packet, datagram: Datagram, client: End) -> Option<(&'static Arrival, u64)> {
+    let token = arrival::token(
+        maps::host()?.token_seed.get(),
+        ends(packet, datagram, client)?,
+        datagram.port(packet, client)?,
+        packet.read_be16(datagram.payload())?,
+    );
+    Some((ARRIVALS.get(arrival::slot(token))?, token))
+}
+
+/// For a query that is left to the stack because its client's route is not known.
+#[inline(always)]
+pub fn note_arrival(packet: Packet, datagram: Datagram, now: u64) -> Option<()> {
+    let (arrival, token) = arrival_of(packet, datagram, End::Source)?;
+    arrival.time.set(now);
+    arrival.token.set(token | ARRIVED);
+    Some(())
+}
+
 #[inline(always)]
 pub fn learn(ctx: &TcContext) -> Option<()> {
-    let packet = Packet::of_tc(ctx);
-    let datagram = Datagram::parse(packet)?;
+    let datagram = Datagram::parse(Packet::of_tc(ctx))?;
     // SAFETY: the kernel keeps the context valid while the program runs.
-    let (offloaded_tag, came_in_on) =
-        unsafe { ((*ctx.skb.skb).vlan_present, (*ctx.skb.skb).ingress_ifindex) };
+    let offloaded_tag = unsafe { (*ctx.skb.skb).vlan_present } != 0;
+    let is_reply = datagram.port(Packet::of_tc(ctx), End::Source)? == PORT.load();
     // XDP cannot see an offloaded tag, nor send one.
-    if datagram.port(packet, End::Source)? != PORT.load() || offloaded_tag != 0 || came_in_on != 0 {
+    if !is_reply || offloaded_tag || maps::came_in_on(ctx) != 0 {
         return None;
     }
-    // Read first, so that a client who is checked against an old list gets an old generation.
-    let generation = maps::shared()?.route_generation.get();
-    let ends @ [client, own] =
-        [datagram.address(packet, End::Destination)?, datagram.address(packet, End::Source)?];
+    pull(ctx, datagram.payload() as u32 + 2).ok()?;
+    let (packet, host) = (Packet::of_tc(ctx), maps::host()?);
+    let (arrival, token) = arrival_of(packet, datagram, End::Destination)?;
+    if arrival.token.get() != token | host.proving_state.get() {
+        return None;
+    }
+    arrival.token.set(0);
+    // The counts are read first, so that a client who is checked against old lists gets old ones.
     let route = Route {
         link: link(packet, datagram, End::Destination)?,
-        generation,
-        until: maps::now() + LIFETIME_NS,
+        generation: maps::shared()?.route_generation.get(),
+        changes_seen: Word::default(),
+        until: arrival.time.get() + LIFETIME_NS,
     };
-    // SAFETY: a value that is replaced meanwhile is still a `Route`.
-    let known = unsafe { ROUTES.get(ends) };
-    if known.is_some_and(|known| known.is(route.link, generation, route.until - LIFETIME_NS / 2)) {
-        return None;
-    }
+    route.changes_seen.set(host.route_changes.get());
+    let ends @ [client, own] = ends(packet, datagram, End::Destination)?;
     ALLOWED.get(Key::new(128, client)).filter(|_| maps::is_ours(&own))?;
     ROUTES.insert(ends, route, 0).ok()
 }
 
 #[inline(always)]
 pub fn is_known(packet: Packet, datagram: Datagram, shared: &Shared, now: u64) -> Option<()> {
-    let ends =
-        [datagram.address(packet, End::Source)?, datagram.address(packet, End::Destination)?];
+    let ends @ [client, own] = ends(packet, datagram, End::Source)?;
     // SAFETY: a value that is replaced meanwhile is still a `Route`.
     let route = unsafe { ROUTES.get(ends) }?;
-    route.is(link(packet, datagram, End::Source)?, shared.route_generation.get(), now).then_some(())
+    if !route.is(link(packet, datagram, End::Source)?, shared.route_generation.get(), now) {
+        return None;
+    }
+    let (changes, seen) = (maps::host()?.route_changes.get(), route.changes_seen.get());
+    if changes != seen {
+        let is_rerouted = REROUTED.get(Key::new(128, client)).is_some_and(|&change| change > seen);
+        if is_rerouted || !maps::is_ours(&own) {
+            return None;
+        }
+        route.changes_seen.set(changes);
+    }
+    Some(())
 }
 
 impl Route {

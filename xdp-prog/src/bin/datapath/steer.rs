@@ -30,7 +30,10 @@ pub fn steer(ctx: &XdpContext) -> Result<u32, Reason> {
     if now >= shared.heartbeat_until.get() || shared.accepting.get() == 0 {
         return Err(Reason::FailOpen);
     }
-    routes::is_known(packet, datagram, shared, now).ok_or(Reason::NewRoute)?;
+    if routes::is_known(packet, datagram, shared, now).is_none() {
+        routes::note_arrival(packet, datagram, now);
+        return Err(Reason::NewRoute);
+    }
     check_headers(packet, datagram, shared).ok_or(Reason::Unusual)?;
     let query = Query::read(packet, datagram)?;
     if let Some(action) = hot::answer(ctx, datagram, query, shared, now) {
