@@ -46,9 +46,12 @@ impl Cases<'_> {
             }
         });
         let status = self.status();
-        let is_native = device == Device::Virtio;
+        let is_native = matches!(device, Device::Virtio | Device::SpareQueues);
         if is_native {
-            assert_eq!(status["interfaces"][0]["queues"], VIRTIO_QUEUES, "{status:#}");
+            let redirects = self.redirects_by_queue(device);
+            assert!(redirects.len() >= VIRTIO_QUEUES as usize, "{redirects:?}");
+            assert_eq!(status["interfaces"][0]["queues"], redirects.len(), "{status:#}");
+            assert!(!redirects.contains(&0), "a queue had no worker: {redirects:?}");
         }
         if device != Device::WireGuard {
             assert_eq!(status["interfaces"][0]["datapath"], xdp_mode(!is_native), "{status:#}");
@@ -136,6 +139,15 @@ impl Cases<'_> {
                 hits - before > 8
             });
         }
+    }
+
+    /// How many frames each queue of a virtio card has given to a worker, by the driver's count.
+    fn redirects_by_queue(&self, device: Device) -> Vec<u64> {
+        let statistics = self.guest.shell(&format!("ethtool -S {}", device.interface()));
+        let counts = statistics.lines().filter_map(|line| line.split_once("_xdp_redirects: "));
+        // Newer drivers also give the total.
+        let by_queue = counts.filter(|(name, _)| name.ends_with(|c: char| c.is_ascii_digit()));
+        by_queue.map(|(_, count)| count.parse().unwrap()).collect()
     }
 
     fn spawn(&self, arguments: &str) -> Server<'_> {

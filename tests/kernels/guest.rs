@@ -79,6 +79,7 @@ pub struct Guest<'a> {
     pub lab: &'a Lab,
     serial: RefCell<BufReader<UnixStream>>,
     scripts: Cell<u32>,
+    pub has_stopped: Cell<bool>,
     qemu: Process,
 }
 
@@ -88,7 +89,8 @@ impl<'a> Guest<'a> {
         let listener = UnixListener::bind(lab.path("serial")).unwrap();
         listener.set_nonblocking(true).unwrap();
         let mut command = lab.client.command("qemu-system-x86_64");
-        let machine = "-accel tcg -cpu qemu64,+rdrand -smp 2 -m 1024 -nodefaults -no-reboot \
+        // A CPU for each of `virtio0`'s queues, as a cloud's machines have.
+        let machine = "-accel tcg -cpu qemu64,+rdrand -smp 4 -m 1024 -nodefaults -no-reboot \
              -display none -serial stdio -serial unix:serial -monitor unix:monitor,server,nowait \
              -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap \
              -virtfs local,path=.,mount_tag=lab,security_model=none";
@@ -110,7 +112,8 @@ impl<'a> Guest<'a> {
         });
         let (serial, _) = serial.unwrap();
         serial.set_read_timeout(Some(TIMEOUT)).unwrap();
-        let guest = Self { lab, serial: BufReader::new(serial).into(), scripts: 0.into(), qemu };
+        let serial = BufReader::new(serial).into();
+        let guest = Self { lab, serial, scripts: 0.into(), has_stopped: false.into(), qemu };
         assert!(guest.succeeded("booting"));
         assert_eq!(guest.shell("uname -r").trim(), kernel.release);
         guest
@@ -119,16 +122,25 @@ impl<'a> Guest<'a> {
     fn succeeded(&self, what: &str) -> bool {
         let mut status = String::new();
         let read = self.serial.borrow_mut().read_line(&mut status);
-        let is_alive = matches!(read, Ok(1..));
-        assert!(is_alive, "the guest stopped at {what}: {read:?}\n{}", tail(&self.qemu.log(), 40));
+        if !matches!(read, Ok(1..)) {
+            self.has_stopped.set(true);
+            let report = format!("the guest stopped at {what}\n{}", tail(&self.qemu.log(), 80));
+            // A clean-up may find this out, and a second panic would abort.
+            assert!(std::thread::panicking(), "{report}");
+            eprintln!("{report}");
+        }
         status.trim() == "0"
     }
 
     /// Runs a script in the lab's directory. Either way, the result is all that it printed.
     pub fn try_shell(&self, script: &str) -> Result<String, String> {
+        if self.has_stopped.get() {
+            return Err("the guest has stopped".into());
+        }
         let name = format!("script-{}", self.scripts.replace(self.scripts.get() + 1));
         self.lab.write(&name, script);
-        writeln!(self.serial.borrow_mut().get_mut(), "{name}").unwrap();
+        // If the guest has gone, reading says so.
+        let _ = writeln!(self.serial.borrow_mut().get_mut(), "{name}");
         let succeeded = self.succeeded(script);
         let output = self.read(&format!("{name}.out"));
         if succeeded { Ok(output) } else { Err(output) }
@@ -186,10 +198,11 @@ impl Drop for Server<'_> {
         if std::thread::panicking() {
             eprintln!("--- the log of process {} in the guest\n{}", self.id, tail(&self.log(), 40));
         }
-        // A second panic, over a guest that has stopped, would abort and leave QEMU running.
-        let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
-            let _ = self.guest.try_shell(&format!("kill {}", self.id));
-            wait_until("a process in the guest to end", || !self.is_running());
-        }));
+        let id = self.id;
+        let _ = self.guest.try_shell(&format!(
+            "kill {id}
+             for _ in $(seq 300); do kill -0 {id} || exit 0; sleep 0.2; done
+             kill -KILL {id}"
+        ));
     }
 }

@@ -11,8 +11,10 @@ use crate::guest::{Guest, wait_until};
 pub const VIRTIO_QUEUES: u32 = 4;
 
 /// Each card's name, on both sides, and its QEMU model and queues.
-const CARDS: [(&str, &str, u32); 5] = [
+const CARDS: [(&str, &str, u32); 6] = [
     ("virtio0", "virtio-net-pci", VIRTIO_QUEUES),
+    // The driver starts with a queue a CPU, and opens more when XDP is attached.
+    ("virtio1", "virtio-net-pci", 8),
     ("intel0", "e1000e", 1),
     ("member0", "virtio-net-pci", 1),
     ("member1", "virtio-net-pci", 1),
@@ -46,7 +48,7 @@ pub fn wire(lab: &Lab) -> String {
     let mut arguments = String::new();
     for (index, (name, model, queues)) in CARDS.into_iter().enumerate() {
         let (tap_flag, card_flags) =
-            if queues > 1 { ("multi_queue", ",mq=on,vectors=10") } else { ("", "") };
+            if queues > 1 { ("multi_queue", ",mq=on,vectors=18") } else { ("", "") };
         lab.client.shell(&format!(
             "ip tuntap add {name} mode tap {tap_flag}; ip link set {name} master bridge0 up"
         ));
@@ -84,6 +86,7 @@ pub fn make_devices(guest: &Guest) {
          ip -batch - <<END
              link set lo up
              link set virtio0 up
+             link set virtio1 up
              link set intel0 up
              address add 203.0.113.53/24 dev virtio0
              link add bond1 type bond mode active-backup miimon 100
@@ -122,6 +125,7 @@ const IN_ROUTER: &str = "nsenter --net=/run/router";
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Device {
     Virtio,
+    SpareQueues,
     E1000e,
     Bond,
     Vlan,
@@ -129,12 +133,13 @@ pub enum Device {
 }
 
 impl Device {
-    pub const ALL: [Self; 5] =
-        [Self::Virtio, Self::E1000e, Self::Bond, Self::Vlan, Self::WireGuard];
+    pub const ALL: [Self; 6] =
+        [Self::Virtio, Self::SpareQueues, Self::E1000e, Self::Bond, Self::Vlan, Self::WireGuard];
 
     pub fn interface(self) -> &'static str {
         match self {
             Self::Virtio => "virtio0",
+            Self::SpareQueues => "virtio1",
             Self::E1000e => "intel0",
             Self::Bond => "bond1",
             Self::Vlan => "vlan0",
