@@ -103,10 +103,8 @@ fn a_failed_start_gets_one_line_with_the_remedy() {
     lab.write("anchors", mock::ds(1));
     lab.write("garbage", "; fine\nthis is not an anchor\n");
     lab.write("typo.toml", "port = 53\ninterfaces = ['eth0']\n");
-    lab.server.shell("ip tuntap add tun0 mode tun");
     for (arguments, expected) in [
         ("--interface eth9", "no interface eth9"),
-        ("--interface tun0", "not an Ethernet interface"),
         ("", "--interface"),
         ("--interface eth0 --anchors absent", "cannot read absent"),
         ("--interface eth0 --anchors garbage", "garbage: line 2"),

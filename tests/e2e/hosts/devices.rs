@@ -49,7 +49,7 @@ fn a_tun_is_filtered_through_tc() {
         }
         assert_eq!(daemon.counter("ingress", "ad_set"), 4);
         assert!(daemon.counter("egress", "ad_cleared") >= 2);
-        assert_eq!(daemon.json("status")["interfaces"][0]["way_in"], "tc");
+        assert_eq!(daemon.json("status")["interfaces"][0]["datapath"], "tc");
         assert_eq!(daemon.warnings(), "");
     }
 }
@@ -58,7 +58,7 @@ fn a_tun_is_filtered_through_tc() {
 fn xdp_is_the_way_in_on_ethernet() {
     let lab = Lab::new(Wiring::default());
     let daemon = filter(&lab, "--interface eth0");
-    assert_eq!(daemon.json("status")["interfaces"][0]["way_in"], "xdp");
+    assert_eq!(daemon.json("status")["interfaces"][0]["datapath"], "xdp-native");
     assert_eq!(daemon.warnings(), "");
 }
 

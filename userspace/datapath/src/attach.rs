@@ -1,18 +1,28 @@
-//! Attaches the programs to one interface. Dropping an attachment undoes all of it.
+//! Attaches the programs to one interface, and keeps them there. Dropping an attachment undoes
+//! all of it.
 
-use aya::programs::tc::{self, NlOptions, TcAttachOptions};
-use aya::programs::{LinkOrder, TcAttachType, XdpMode};
+use std::sync::Arc;
+
+use aya::programs::{TcAttachType, XdpMode};
 use rootsentry_common::maps::MAX_QUEUES;
+use rootsentry_common::{Reason, Stage};
 
-use crate::error::{Doing, Error};
-use crate::link::{Link, PrivateVeth};
-use crate::{Config, Duty, InterfaceStatus, Mode, Programs, TcHook, XdpSocket};
+use crate::delivery::Delivery;
+use crate::error::{Doing, Error, os_error};
+use crate::link::{Framing, Link};
+use crate::programs::Loading;
+use crate::tc::{self, Hooked};
+use crate::veth::PrivateVeth;
+use crate::xsk::{self, Transfer};
+use crate::{Config, Duty, InterfaceStatus, Mode, Programs, XdpSocket, fitness};
 
 /// Frames that can wait for a worker. The filter's are few, so that they stay in the CPU's cache:
 /// its kernel program takes over when the ring is full. The resolver's must last through a whole
 /// time slice of the kernel's receive work.
 const FILTER_DEPTH: u32 = 256;
 const SERVE_DEPTH: u32 = 3584;
+/// Reviews in a row at which frames were missing, before the way to the workers counts as broken.
+const MAX_LOSSES: u32 = 2;
 
 pub(crate) struct Attachment {
     // Fields drop in this order: the programs detach before the veth that they lead to goes.
@@ -20,6 +30,13 @@ pub(crate) struct Attachment {
     veth: Option<PrivateVeth>,
     pub(crate) link: Link,
     pub(crate) status: InterfaceStatus,
+    pub(crate) delivery: Arc<Delivery>,
+    /// Each interface that has an XDP program of ours, with the program's ID.
+    xdp: Vec<(Link, u32)>,
+    tc: Vec<Hooked>,
+    fallbacks: Vec<String>,
+    losses: u32,
+    ring_full: u64,
 }
 
 impl Attachment {
@@ -31,60 +48,176 @@ impl Attachment {
         duty: &Duty,
     ) -> Result<(Self, Vec<XdpSocket>), Error> {
         let is_serving = matches!(duty, Duty::Serve(_));
-        link.check_attachable(is_serving)?;
-        let mut programs =
-            Programs::load(config.port, is_serving.then_some(config.kernel_cache), config.debug)?;
-        let (ingress, egress) = program_names(is_serving);
-        // An interface has one XDP hook, so from here on no other daemon is at work on it.
-        let datapath = attach_xdp(&mut programs, ingress, &link)?;
+        let (hook, other_hook) = tc::choose(&link, tc::sides(is_serving), config.tc_hook)?;
+        let (programs, no_tcp) = load(&link, config, is_serving)?;
+        let status = InterfaceStatus {
+            name: link.name.clone(),
+            datapath: Mode::Socket,
+            tc_hook: Some(hook),
+            queues: 0,
+            kernel_cache: false,
+        };
+        let mut this = Self {
+            programs,
+            veth: None,
+            link: link.clone(),
+            status,
+            delivery: Arc::default(),
+            xdp: Vec::new(),
+            tc: Vec::new(),
+            fallbacks: other_hook.into_iter().chain(no_tcp).collect(),
+            losses: 0,
+            ring_full: 0,
+        };
+        let (xdp_name, tc_names) = program_names(is_serving);
+        if link.framing != Framing::RawIp {
+            // An interface has one XDP hook, so from here on no other daemon is at work on it.
+            let generic = fitness::must_be_generic(&link, is_serving);
+            this.status.datapath = this.attach_xdp(xdp_name, &link, generic)?;
+        }
         let queues = link.queues.min(MAX_QUEUES as u32);
-        let (veth, sockets) = if is_serving {
-            (None, bind_sockets(&mut programs, &link, queues, SERVE_DEPTH)?)
+        let sockets = if is_serving {
+            this.bind_to_nic(queues)?
         } else {
-            let veth = PrivateVeth::create(
-                &link,
-                queues.min(config.workers.get().min(MAX_QUEUES) as u32),
-            )?;
-            let sockets = lead_through(&veth, &mut programs, config)?;
-            (Some(veth), sockets)
+            let queues = queues.min(config.workers.get().min(MAX_QUEUES) as u32);
+            this.lead_through(PrivateVeth::create(&link, queues)?, hook)?
         };
         for socket in sockets.iter().filter(|_| config.busy_poll) {
             socket.prefer_busy_polling().doing("turn on busy polling", "leave out --busy-poll")?;
         }
-        let shared = programs.shared();
+        this.status.queues = sockets.len() as u32;
+        let shared = this.programs.shared();
         shared.interface.set(link.index.into());
-        // A frame that a worker sent on loopback would lack its route, and be dropped as martian.
-        shared.rewrite_in_kernel.set(link.loopback.into());
-        shared.checksums_may_be_offloaded.set(link.veth.into());
+        shared.checksums_may_be_offloaded.set(link.hears_veth.into());
         shared.accepting.set(1);
-        let tc_hook =
-            Some(attach_tc(&mut programs, egress, &link, TcAttachType::Egress, config.tc_hook)?);
-
-        let status = InterfaceStatus {
-            name: link.name.clone(),
-            datapath,
-            tc_hook,
-            queues: sockets.len() as u32,
-            kernel_cache: false,
-        };
-        let mut attachment = Self { programs, veth, link, status };
-        attachment.review_kernel_cache();
-        if attachment.programs.hot().is_some() && !attachment.status.kernel_cache {
-            tracing::warn!(
-                "the in-kernel cache is off on {}, whose veth peer may drop what XDP sends; \
-                 switch GRO on while the peer is up, with `ethtool -K PEER gro on` (Linux 6.3 or later)",
-                attachment.link.name
-            );
+        this.choose_rewriter();
+        tc::remove_stale(&link);
+        for (name, &side) in tc_names.iter().zip(tc::sides(is_serving)) {
+            this.tc.push(Hooked::new(&mut this.programs, name, &link, side, hook)?);
         }
-        Ok((attachment, sockets))
+        this.review_kernel_cache();
+        Ok((this, sockets))
     }
 
-    /// Whether this is still attached to `link`, in the way that a new attachment would be.
+    /// Attaches by a BPF link, which cannot replace another program and ends with this process.
+    /// `generic` says why native mode is not to be tried.
+    fn attach_xdp(
+        &mut self,
+        name: &str,
+        link: &Link,
+        generic: Option<String>,
+    ) -> Result<Mode, Error> {
+        let program = self.programs.xdp(name)?;
+        let id = program.info().doing(format!("identify {name}"), "see `dmesg`")?.id();
+        self.xdp.push((link.clone(), id));
+        let cause = match generic {
+            Some(cause) => cause,
+            None => match program.attach_to_if_index(link.index, XdpMode::Driver) {
+                Ok(_) => return Ok(Mode::XdpNative),
+                Err(error) => why_refused(link, error),
+            },
+        };
+        let attached = program.attach_to_if_index(link.index, XdpMode::Skb);
+        let remedy = match attached.as_ref().err().and_then(|error| os_error(error)) {
+            Some(libc::EEXIST) => {
+                "the bridge or bond above it has an XDP program; attach to that instead, or stop \
+                 the program's owner"
+            }
+            _ => "see whether `ip link` shows an XDP program",
+        };
+        attached.doing(format!("attach to {}", link.name), remedy)?;
+        // Loopback has no faster mode.
+        if link.framing == Framing::Ethernet {
+            self.fallbacks.push(fitness::generic_mode(link, &cause));
+        }
+        Ok(Mode::XdpGeneric)
+    }
+
+    fn bind_to_nic(&mut self, queues: u32) -> Result<Vec<XdpSocket>, Error> {
+        let is_native = self.status.datapath == Mode::XdpNative;
+        self.fallbacks.extend(fitness::no_zero_copy(&self.link).filter(|_| is_native));
+        let transfer = if is_native { Transfer::best_for(&self.link) } else { Transfer::Copy };
+        bind_sockets(&mut self.programs, &self.link, queues, SERVE_DEPTH, transfer)
+    }
+
+    /// Sets up the filter's way to its workers and back.
+    fn lead_through(
+        &mut self,
+        veth: PrivateVeth,
+        hook: crate::TcHook,
+    ) -> Result<Vec<XdpSocket>, Error> {
+        let (host_end, worker_end) = (veth.host_end.clone(), veth.worker_end.clone());
+        self.veth = Some(veth);
+        self.programs.shared().host_end.set(host_end.index.into());
+        self.programs.shared().worker_end.set(worker_end.index.into());
+        self.attach_xdp("rootsentry_xsk", &worker_end, None)?;
+        for end in [&host_end, &worker_end] {
+            let side = TcAttachType::Ingress;
+            self.tc.push(Hooked::new(&mut self.programs, "rootsentry_back", end, side, hook)?);
+        }
+        bind_sockets(
+            &mut self.programs,
+            &worker_end,
+            worker_end.queues,
+            FILTER_DEPTH,
+            Transfer::Copy,
+        )
+    }
+
+    /// A frame that a worker sent on loopback would lack its route, and be dropped as martian. One
+    /// with no Ethernet header cannot cross the veth at all.
+    fn choose_rewriter(&self) {
+        let in_kernel = self.link.framing != Framing::Ethernet || self.losses > 0;
+        self.programs.shared().rewrite_in_kernel.set(in_kernel.into());
+    }
+
+    /// Whether this is attached to `link` in the way that a new attachment would be.
     pub(crate) fn still_fits(&self, link: &Link) -> bool {
-        let shape = |link: &Link| (link.index, link.queues, link.narrow);
+        let is_serving = self.veth.is_none();
+        let shape = |link: &Link| {
+            let for_serving = (link.is_narrow(), link.has_ports, xsk::zero_copy_holds(link.mtu));
+            // Generic mode may have been for the sake of the MTU.
+            let mtu = (self.status.datapath == Mode::XdpGeneric).then_some(link.mtu);
+            (link.name.clone(), link.index, link.queues, mtu, is_serving.then_some(for_serving))
+        };
         shape(link) == shape(&self.link)
-            && link.xdp_program.is_some()
-            && self.veth.as_ref().is_none_or(PrivateVeth::is_intact)
+    }
+
+    /// What another tool has done that only attaching anew can mend.
+    pub(crate) fn damage(&self) -> Option<String> {
+        if self.veth.as_ref().is_some_and(|veth| !veth.is_intact()) {
+            return Some("the private veth was removed or taken down".into());
+        }
+        let is_gone = |(link, id): &&(Link, u32)| {
+            Link::find(&link.name).is_ok_and(|now| now.xdp_program != Some(*id))
+        };
+        let (link, _) = self.xdp.iter().find(is_gone)?;
+        Some(format!("our XDP program was removed from {}", link.name))
+    }
+
+    /// Puts each tc program that is no longer first on its hook back there. Returns what had
+    /// happened, if anything, and whether it is mended.
+    pub(crate) fn restore_tc(&mut self) -> Option<(String, bool)> {
+        let displaced: Vec<_> = self.tc.iter_mut().filter(|hooked| !hooked.is_first()).collect();
+        let Hooked { name, link, .. } = displaced.first()?;
+        let event = format!("our tc program {name} was removed or displaced on {}", link.name);
+        // No query may get an AD bit that nothing is there to clear.
+        self.programs.shared().accepting.set(0);
+        let mut restore =
+            |hooked: &mut Hooked| hooked.attach(&mut self.programs).is_ok() && hooked.is_first();
+        let is_mended = displaced.into_iter().all(&mut restore);
+        self.programs.shared().accepting.set(is_mended.into());
+        Some((event, is_mended))
+    }
+
+    /// Is called once a review. Returns false if frames do not reach the workers.
+    pub(crate) fn review_delivery(&mut self) -> bool {
+        // A full ring turns a canary away too, and shows that frames get as far as the ring.
+        let ring_full = self.programs.counter(Stage::Egress, Reason::RingFull);
+        let was_full = std::mem::replace(&mut self.ring_full, ring_full) != ring_full;
+        self.losses = if self.delivery.review() && !was_full { self.losses + 1 } else { 0 };
+        self.choose_rewriter();
+        self.losses < MAX_LOSSES
     }
 
     /// Lets the in-kernel cache answer for as long as its replies can arrive.
@@ -95,30 +228,49 @@ impl Attachment {
         self.programs.shared().cache_mask.set(mask);
         self.status.kernel_cache = mask != 0;
     }
-}
 
-/// Sets up the filter's way to its workers and back.
-fn lead_through(
-    veth: &PrivateVeth,
-    programs: &mut Programs,
-    config: &Config,
-) -> Result<Vec<XdpSocket>, Error> {
-    programs.shared().host_end.set(veth.host_end.index.into());
-    programs.shared().worker_end.set(veth.worker_end.index.into());
-    attach_xdp(programs, "rootsentry_xsk", &veth.worker_end)?;
-    for end in [&veth.host_end, &veth.worker_end] {
-        attach_tc(programs, "rootsentry_back", end, TcAttachType::Ingress, config.tc_hook)?;
+    /// A line for each way in which this is slower, or does less, than was asked for.
+    pub(crate) fn fallbacks(&self) -> impl Iterator<Item = String> {
+        let lacks_cache = self.programs.hot().is_some() && !self.status.kernel_cache;
+        let cache = lacks_cache.then(|| fitness::no_kernel_cache(&self.link));
+        self.fallbacks.iter().cloned().chain(cache)
     }
-    bind_sockets(programs, &veth.worker_end, veth.worker_end.queues, FILTER_DEPTH)
 }
 
-/// The programs for arriving and for leaving packets.
-pub(crate) fn program_names(is_serving: bool) -> (&'static str, &'static str) {
+/// The XDP program, and the tc program for each of [`tc::sides`].
+pub(crate) fn program_names(is_serving: bool) -> (&'static str, &'static [&'static str]) {
     if is_serving {
-        ("rootsentry_srv", "rootsentry_lrn")
+        ("rootsentry_srv", &["rootsentry_lrn"])
     } else {
-        ("rootsentry_in", "rootsentry_out")
+        ("rootsentry_in", &["rootsentry_out", "rootsentry_tin"])
     }
+}
+
+/// Returns the programs, and a warning if the kernel takes them only without TCP.
+fn load(
+    link: &Link,
+    config: &Config,
+    is_serving: bool,
+) -> Result<(Programs, Option<String>), Error> {
+    let (programs, refusal) = Programs::load_verified(Loading {
+        port: config.port,
+        kernel_cache: is_serving.then_some(config.kernel_cache),
+        debug: config.debug,
+        raw_ip: link.framing == Framing::RawIp,
+        follows_tcp: !is_serving,
+    })?;
+    Ok((programs, refusal.map(|error| format!("TCP is not filtered on {}: {error}", link.name))))
+}
+
+fn why_refused(link: &Link, error: aya::programs::ProgramError) -> String {
+    fitness::why_not_native(link).unwrap_or_else(|| match os_error(&error) {
+        Some(libc::EOPNOTSUPP) if link.mtu <= 1500 => fitness::no_native_driver(),
+        _ => format!(
+            "its driver refused native XDP at an MTU of {} ({}); `dmesg` may say more",
+            link.mtu,
+            crate::error::cause(&error)
+        ),
+    })
 }
 
 fn bind_sockets(
@@ -126,9 +278,10 @@ fn bind_sockets(
     link: &Link,
     queues: u32,
     depth: u32,
+    mut transfer: Transfer,
 ) -> Result<Vec<XdpSocket>, Error> {
     let bind = |queue| {
-        let socket = XdpSocket::bind(link.index, queue, depth);
+        let socket = XdpSocket::bind_or_copy(link.index, queue, depth, &mut transfer);
         let remedy = match socket.as_ref().err().and_then(std::io::Error::raw_os_error) {
             Some(libc::ENOBUFS) => "grant CAP_IPC_LOCK, or allow 8 MiB of locked memory a queue",
             Some(libc::EBUSY) => "stop the program that has an AF_XDP socket there",
@@ -139,50 +292,4 @@ fn bind_sockets(
         Ok(socket)
     };
     (0..queues).map(bind).collect()
-}
-
-/// Attaches by a BPF link, which cannot replace another program and ends with this process.
-fn attach_xdp(programs: &mut Programs, name: &str, link: &Link) -> Result<Mode, Error> {
-    let program = programs.xdp(name)?;
-    let native = program.attach_to_if_index(link.index, XdpMode::Driver);
-    let Err(Error::System { cause, .. }) = native.doing("", "") else { return Ok(Mode::XdpNative) };
-    program
-        .attach_to_if_index(link.index, XdpMode::Skb)
-        .doing(format!("attach to {}", link.name), "see whether `ip link` shows an XDP program")?;
-    tracing::warn!(
-        "{} refused native XDP ({cause}), so it runs in generic mode, which is slower; \
-         the usual causes are a jumbo MTU, too few queues, or a driver without XDP",
-        link.name
-    );
-    Ok(Mode::XdpGeneric)
-}
-
-fn attach_tc(
-    programs: &mut Programs,
-    name: &str,
-    link: &Link,
-    side: TcAttachType,
-    hook: Option<TcHook>,
-) -> Result<TcHook, Error> {
-    let program = programs.classifier(name)?;
-    let action = format!("attach a tc program to {}", link.name);
-    // A clsact filter outlives its process, so a killed daemon's may still be there.
-    for stale in ["rootsentry_out", "rootsentry_lrn"] {
-        let _ = tc::qdisc_detach_program(&link.name, side, stale);
-    }
-    if hook != Some(TcHook::Clsact) {
-        // First in line, so that other programs see a diverted response only once.
-        let first = TcAttachOptions::TcxOrder(LinkOrder::first());
-        let attached = program.attach_with_options(&link.name, side, first);
-        if attached.is_ok() || hook.is_some() {
-            attached.doing(action, "tcx needs Linux 6.6; use `--tc-hook clsact`")?;
-            return Ok(TcHook::Tcx);
-        }
-    }
-    // If the qdisc is there already this fails harmlessly; if it cannot be made, attaching fails.
-    let _ = tc::qdisc_add_clsact(&link.name);
-    program
-        .attach_with_options(&link.name, side, TcAttachOptions::Netlink(NlOptions::default()))
-        .doing(action, "load sch_ingress and cls_bpf, and remove any `ingress` qdisc")?;
-    Ok(TcHook::Clsact)
 }

@@ -1,18 +1,23 @@
 //! A running data path: keeps each configured interface attached, through whatever happens to it.
 
+use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use rootsentry_common::arrival::{ARRIVED, DELIVERED};
 use rootsentry_common::{Reason, Stage};
 
 use crate::attach::Attachment;
 use crate::error::{Doing, Error};
 use crate::heartbeat::Heartbeat;
-use crate::link::{self, Link};
+use crate::link::Link;
 use crate::pool::Pool;
 use crate::queue::{Job, Queue};
 use crate::requirements::check_capabilities;
-use crate::{Config, Counters, Duty, Health, Policy, Status, Verdicts, covers};
+use crate::setbacks::{Repair, Setbacks};
+use crate::surroundings::Surroundings;
+use crate::watch::News;
+use crate::{Config, Counters, Duty, Health, Policy, Status, Unfit, Verdicts, fitness};
 
 /// How long responses to marked queries get to pass before the filter detaches.
 const DRAIN_MARKED: Duration = Duration::from_millis(300);
@@ -27,44 +32,67 @@ pub(crate) struct Engine {
     policy: Policy,
     /// What past attachments counted, so that totals never fall.
     retired: Counters,
+    unfit: Unfit,
     problems: Vec<String>,
+    /// Those of interfaces that are not attached.
+    fallbacks: Vec<String>,
+    setbacks: HashMap<String, Setbacks>,
+    surroundings: Surroundings,
     heartbeat: Heartbeat,
 }
 
 impl Engine {
-    pub(crate) fn start(config: Config, job: Job, policy: Policy) -> Result<Self, Error> {
+    pub(crate) fn start(
+        config: Config,
+        unfit: Unfit,
+        job: Job,
+        policy: Policy,
+    ) -> Result<Self, Error> {
         let mut engine = Self {
             pool: Pool::new(job.clone(), config.workers),
             attachments: Vec::new(),
+            surroundings: Surroundings::new(job.is_serving()),
             config,
             job,
             policy,
             retired: Counters::default(),
+            unfit,
             problems: Vec::new(),
+            fallbacks: Vec::new(),
+            setbacks: HashMap::new(),
             heartbeat: Heartbeat::start()
                 .doing("start a thread", "raise the limit on processes")?,
         };
         engine.attach_all()?;
+        engine.follow_links();
         Ok(engine)
     }
 
     /// If the new configuration cannot be put in force, the old one is again.
-    pub(crate) fn reconfigure(&mut self, config: Config) -> Result<(), Error> {
+    pub(crate) fn reconfigure(&mut self, config: Config, unfit: Unfit) -> Result<(), Error> {
         let config = Config { workers: self.config.workers, debug: self.config.debug, ..config };
-        if config == self.config {
+        if (&config, unfit) == (&self.config, self.unfit) {
             return Ok(());
         }
         // A mistyped name must be found before anything is detached.
-        config.interfaces.iter().try_for_each(|name| Link::find(name).map(drop))?;
+        let links = find_all(&config, unfit)?;
         let old = std::mem::replace(&mut self.config, config);
+        let old_unfit = std::mem::replace(&mut self.unfit, unfit);
         let is_attached_alike =
             Config { interfaces: self.config.interfaces.clone(), ..old.clone() } == self.config;
-        if !is_attached_alike {
-            self.detach(|_| true);
-        }
+        // A bridge and its port cannot both have XDP, so one that takes over cannot overlap.
+        let is_in_the_way = |attached: &Link| {
+            let is_leaving = links.iter().all(|link| link.index != attached.index);
+            is_leaving && links.iter().any(|link| link.controller == Some(attached.index))
+                || fitness::covered(attached, links.iter()).is_some()
+        };
+        self.detach(|each| !is_attached_alike || is_in_the_way(&each.link));
+        self.setbacks.clear();
+        self.surroundings.forget_detours();
         let outcome = self.attach_all();
         if outcome.is_err() {
-            self.config = old;
+            (self.config, self.unfit) = (old, old_unfit);
+            self.setbacks.clear();
             self.detach(|_| !is_attached_alike);
         }
         self.follow_links();
@@ -72,36 +100,57 @@ impl Engine {
     }
 
     fn attach_all(&mut self) -> Result<(), Error> {
-        let links = self.config.interfaces.iter().map(|name| Link::find(name));
-        links.collect::<Result<Vec<_>, _>>()?.into_iter().try_for_each(|link| self.attach(link))
+        let links = find_all(&self.config, self.unfit)?;
+        for link in links.iter().filter(|link| fitness::covered(link, links.iter()).is_none()) {
+            match self.attach(link) {
+                Err(error) if self.unfit == Unfit::Refuse => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(())
     }
 
     /// Does nothing if `link` is attached already.
-    fn attach(&mut self, link: Link) -> Result<(), Error> {
+    fn attach(&mut self, link: &Link) -> Result<(), Error> {
         if self.attachments.iter().any(|attachment| attachment.link.index == link.index) {
             return Ok(());
         }
         check_capabilities()?;
-        let index = link.index;
-        let (mut attachment, sockets) = Attachment::new(link, &self.config, &self.job.duty)?;
+        fitness::check(link, self.job.is_serving(), self.config.tc_hook)?;
+        let outcome = self.attach_anew(link);
+        let setbacks = self.setbacks.entry(link.name.clone()).or_default();
+        match &outcome {
+            Ok(()) => setbacks.note_success(),
+            Err(error) => setbacks.note_failure(error.to_string(), Instant::now()),
+        }
+        outcome
+    }
+
+    fn attach_anew(&mut self, link: &Link) -> Result<(), Error> {
+        let (mut attachment, sockets) =
+            Attachment::new(link.clone(), &self.config, &self.job.duty)?;
         attachment.programs.set_allowed(&self.policy.allow);
-        attachment.programs.set_addresses(&self.addresses()?)?;
+        let is_confirmed = matches!(&self.job.duty, Duty::Serve(it) if it.arrivals().is_some());
+        attachment.programs.host().proving_state.set(if is_confirmed {
+            DELIVERED
+        } else {
+            ARRIVED
+        });
+        self.surroundings.tell_addresses(std::slice::from_mut(&mut attachment), &self.policy)?;
         for (number, socket) in sockets.into_iter().enumerate() {
-            if let Err(error) = self
-                .pool
-                .adopt(Queue::new(socket, number, &attachment, &self.config), &self.heartbeat)
-            {
-                self.pool.release(index);
+            let queue = Queue::new(socket, number, &attachment, &self.config);
+            if let Err(error) = queue.and_then(|queue| self.pool.adopt(queue, &self.heartbeat)) {
+                self.pool.release(link.index);
                 return Err(error).doing("start a worker thread", "lower --workers");
             }
         }
-        tracing::info!("attached to {}, port {}", attachment.link.name, self.config.port);
+        tracing::info!("attached to {}, port {}", link.name, self.config.port);
         let shared = Arc::clone(attachment.programs.shared());
         self.attachments.push(attachment);
         // The anchors come before the heartbeat, so that no packet meets an empty set.
         self.publish(self.policy.clone());
-        self.heartbeat.add(&shared);
         self.announce();
+        self.heartbeat.add(&shared);
         Ok(())
     }
 
@@ -129,9 +178,17 @@ impl Engine {
     }
 
     fn announce(&self) {
-        if let Duty::Filter(filtered) = &self.job.duty {
-            let places = self.attachments.iter().map(|each| (each.link.index, self.config.port));
-            filtered.0.store(Arc::new(places.collect()));
+        match &self.job.duty {
+            Duty::Filter(filtered) => {
+                let places =
+                    self.attachments.iter().map(|each| (each.link.index, self.config.port));
+                filtered.0.store(Arc::new(places.collect()));
+            }
+            Duty::Serve(responder) => {
+                let tables = self.attachments.iter().filter_map(|each| each.programs.arrivals());
+                let tables = Arc::new(tables.cloned().collect());
+                responder.arrivals().inspect(|arrivals| arrivals.0.store(tables));
+            }
         }
     }
 
@@ -147,65 +204,110 @@ impl Engine {
             }
         }
         if old.listen != self.policy.listen {
-            self.follow_addresses();
+            self.surroundings.follow_addresses(&mut self.attachments, &self.policy);
         }
     }
 
-    /// Catches up with interfaces that have gone, come back, or changed their shape.
-    pub(crate) fn follow_links(&mut self) {
+    /// Catches up with interfaces that have gone, come back or changed their shape, and with what
+    /// other tools have done to our programs.
+    fn follow_links(&mut self) {
         let found: Vec<_> = self.config.interfaces.iter().map(|name| Link::find(name)).collect();
         // A lookup that failed for want of a descriptor says nothing of the interface.
         if found.iter().any(|link| matches!(link, Err(Error::System { .. }))) {
             return;
         }
-        self.detach(|attachment| !found.iter().flatten().any(|link| attachment.still_fits(link)));
-        self.problems.clear();
-        for name in self.config.interfaces.clone() {
-            // Looked up again, since our own program may just have left it.
-            match Link::find(&name).and_then(|link| self.attach(link.clone()).map(|()| link.up)) {
-                Ok(true) => {}
-                Ok(false) => self
-                    .problems
-                    .push(format!("{name} is down; `ip link set {name} up` brings it up")),
-                Err(error) => self.problems.push(error.to_string()),
+        let covered = |link: &Link| fitness::covered(link, found.iter().flatten());
+        let fits = |attachment: &Attachment| {
+            found
+                .iter()
+                .flatten()
+                .any(|link| attachment.still_fits(link) && covered(link).is_none())
+        };
+        self.detach(|attachment| !fits(attachment));
+        self.mend(Repair::Hook, |attachment| match attachment.damage() {
+            Some(damage) => Some((damage, false)),
+            None => attachment.restore_tc(),
+        });
+        (self.problems, self.fallbacks) = Default::default();
+        for (name, link) in self.config.interfaces.clone().iter().zip(&found) {
+            match link.as_ref().ok().and_then(covered) {
+                Some(fallback) => self.fallbacks.push(fallback),
+                None => self.keep_attached(name),
             }
         }
     }
 
-    /// Catches up with the host's addresses and routes.
-    pub(crate) fn follow_addresses(&mut self) {
-        let outcome = self.addresses().and_then(|addresses| {
-            self.attachments.iter_mut().try_for_each(|Attachment { programs, .. }| {
-                let outcome = programs.set_addresses(&addresses);
-                programs.shared().forget_routes();
-                outcome
-            })
-        });
-        if let Err(error) = outcome {
-            tracing::warn!("{error}");
+    /// `examine` says what has happened to an attachment, and whether it has mended that. One
+    /// that is not mended is detached whole, for [`Self::follow_links`] to attach anew.
+    fn mend(
+        &mut self,
+        repair: Repair,
+        examine: impl Fn(&mut Attachment) -> Option<(String, bool)>,
+    ) {
+        let mut broken = Vec::new();
+        for attachment in &mut self.attachments {
+            let Some((event, is_mended)) = examine(attachment) else { continue };
+            let Link { name, index, .. } = &attachment.link;
+            let setbacks = self.setbacks.entry(name.clone()).or_default();
+            let is_allowed = setbacks.allow(repair, name, &event, Instant::now());
+            if is_allowed {
+                tracing::warn!("attaching to {name} again, because {event}");
+            }
+            broken.extend((!is_allowed || !is_mended).then_some(*index));
+        }
+        self.detach(|attachment| broken.contains(&attachment.link.index));
+    }
+
+    fn keep_attached(&mut self, name: &str) {
+        let resting = self.setbacks.get(name).and_then(|setbacks| setbacks.resting(Instant::now()));
+        let problem = match resting.map(str::to_owned) {
+            Some(problem) => problem,
+            // Looked up again, since our own program may just have left it.
+            None => match Link::find(name).and_then(|link| self.attach(&link).map(|()| link.up)) {
+                Ok(true) => return,
+                Ok(false) => {
+                    let problem = format!("{name} is down; `ip link set {name} up` brings it up");
+                    return self.problems.push(problem);
+                }
+                Err(error @ Error::NoInterface(_)) => return self.problems.push(error.to_string()),
+                Err(error) => error.to_string(),
+            },
+        };
+        match self.unfit {
+            Unfit::Refuse => self.problems.push(problem),
+            Unfit::LeaveToSockets => self.fallbacks.push(fitness::sockets_alone(name, &problem)),
         }
     }
 
-    fn addresses(&self) -> Result<Vec<std::net::IpAddr>, Error> {
-        let mut addresses =
-            link::local_addresses().doing("list addresses", "allow AF_NETLINK sockets")?;
-        if let Duty::Serve(_) = self.job.duty {
-            addresses.retain(|&address| {
-                self.policy.listen.iter().any(|&listen| covers(listen, address))
-            });
-        }
-        Ok(addresses)
-    }
-
-    pub(crate) fn tick(&mut self) {
+    pub(crate) fn tick(&mut self, news: &News) {
         for attachment in &mut self.attachments {
             attachment.programs.flush_log();
             attachment.review_kernel_cache();
         }
+        self.surroundings.follow(news, &mut self.attachments, &self.policy);
+        if news.links {
+            self.follow_links();
+        }
+    }
+
+    /// Checks all that the kernel does not announce.
+    pub(crate) fn review(&mut self) {
+        self.mend(Repair::Delivery, |attachment| {
+            (!attachment.review_delivery())
+                .then(|| ("frames did not reach the workers".into(), false))
+        });
+        self.follow_links();
+        self.surroundings.review(&mut self.attachments, &self.policy, Instant::now());
     }
 
     pub(crate) fn health(&self) -> Health {
-        Health { problems: self.problems.clone(), is_stalled: self.heartbeat.is_stalled() }
+        let problems = self.problems.iter().cloned().chain(self.surroundings.problems()).collect();
+        Health { problems, is_stalled: self.heartbeat.is_stalled() }
+    }
+
+    pub(crate) fn fallbacks(&self) -> Vec<String> {
+        let attached = self.attachments.iter().flat_map(Attachment::fallbacks);
+        attached.chain(self.fallbacks.iter().cloned()).collect()
     }
 
     pub(crate) fn status(&self) -> Status {
@@ -215,6 +317,14 @@ impl Engine {
         let interfaces = self.attachments.iter().map(|each| each.status.clone()).collect();
         Status { interfaces, workers: self.pool.len(), counters }
     }
+}
+
+/// Fails for a name that is mistyped, whatever is to become of an unfit interface.
+fn find_all(config: &Config, unfit: Unfit) -> Result<Vec<Link>, Error> {
+    let is_left = |found: &Result<Link, Error>| {
+        unfit == Unfit::LeaveToSockets && matches!(found, Err(Error::NotEthernet(_)))
+    };
+    config.interfaces.iter().map(|name| Link::find(name)).filter(|found| !is_left(found)).collect()
 }
 
 impl Drop for Engine {

@@ -7,7 +7,8 @@ pub enum Error {
     #[error("there is no interface {0} in this network namespace; `ip link` lists the names")]
     NoInterface(String),
     #[error(
-        "cannot attach to {0}: it is not an Ethernet interface; name the NIC that queries arrive on"
+        "cannot attach to {0}: it is neither an Ethernet interface nor like tun, WireGuard or PPP; \
+         name the interface that queries arrive on"
     )]
     NotEthernet(String),
     #[error(
@@ -36,12 +37,8 @@ pub(crate) trait Doing<T> {
 impl<T, E: std::error::Error + 'static> Doing<T> for Result<T, E> {
     fn doing(self, action: impl Into<String>, remedy: &'static str) -> Result<T, Error> {
         self.map_err(|error| {
-            // The innermost error is the kernel's. Outer ones may hold a whole verifier log.
-            let chain =
-                std::iter::successors(Some(&error as &dyn std::error::Error), |e| e.source());
-            let innermost = chain.last().unwrap_or(&error);
             tracing::debug!("{error}");
-            let remedy = match innermost.downcast_ref().and_then(io::Error::raw_os_error) {
+            let remedy = match os_error(&error) {
                 Some(libc::EPERM) => {
                     "the kernel refused this process: run it as root in the host's user \
                      namespace, with no seccomp filter or lockdown that forbids bpf()"
@@ -49,8 +46,22 @@ impl<T, E: std::error::Error + 'static> Doing<T> for Result<T, E> {
                 Some(libc::EMFILE) => "raise the limit on open files (ulimit -n)",
                 _ => remedy,
             };
-            let cause = innermost.to_string().lines().next().unwrap_or_default().to_owned();
-            Error::System { action: action.into(), cause, remedy }
+            Error::System { action: action.into(), cause: cause(&error), remedy }
         })
     }
+}
+
+type AnyError = dyn std::error::Error + 'static;
+
+/// The innermost error is the kernel's. Outer ones may hold a whole verifier log.
+fn innermost(error: &AnyError) -> &AnyError {
+    std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error)
+}
+
+pub(crate) fn os_error(error: &AnyError) -> Option<i32> {
+    innermost(error).downcast_ref().and_then(io::Error::raw_os_error)
+}
+
+pub(crate) fn cause(error: &AnyError) -> String {
+    innermost(error).to_string().lines().next().unwrap_or_default().to_owned()
 }

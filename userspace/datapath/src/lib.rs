@@ -3,23 +3,36 @@
 
 #![expect(unsafe_code, reason = "rings and maps are memory shared with the kernel")]
 
+mod addresses;
+mod arrivals;
 mod attach;
+mod clock;
 mod counters;
+mod delivery;
 mod engine;
 mod error;
+mod fitness;
 mod heartbeat;
 mod hot;
 mod link;
 mod mapping;
+mod netlink;
+mod outbox;
 mod pool;
 mod process;
 mod programs;
 mod queue;
 pub mod requirements;
 mod ring;
+mod routing;
 pub mod sandbox;
+mod setbacks;
 mod supervisor;
+mod surroundings;
+mod tc;
 pub mod udp;
+mod veth;
+mod watch;
 mod worker;
 mod xsk;
 
@@ -28,13 +41,16 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+pub use arrivals::Arrivals;
+pub use clock::monotonic_now;
 pub use counters::{Counters, SharedCounters};
 pub use error::Error;
 pub use hot::{HotAnswer, HotCache};
 use ipnet::IpNet;
 pub use link::interface_index;
+pub use outbox::{Origin, ReturnPath};
 pub use process::pin_thread;
-pub use programs::{Programs, SharedMap, Verdicts, monotonic_now};
+pub use programs::{Programs, SharedMap, Verdicts};
 use rootsentry_common::Dialects;
 use serde::{Deserialize, Serialize};
 pub use supervisor::Datapath;
@@ -44,6 +60,12 @@ pub use xsk::XdpSocket;
 pub trait Responder: Send + Sync {
     /// Is called for each batch, after that has arrived.
     fn session(&self) -> Box<dyn Session + '_>;
+
+    /// Where its sockets confirm the queries that they get. Without that, the fast paths cannot
+    /// tell its replies from those of a server that the firewall has sent a client to.
+    fn arrivals(&self) -> Option<&Arrivals> {
+        None
+    }
 }
 
 pub trait Session {
@@ -55,6 +77,18 @@ pub trait Session {
         out: &mut [u8],
         hot: Option<&HotCache>,
     ) -> Option<usize>;
+
+    /// Like [`Self::answer`], with a way to send a late reply back as its query came.
+    fn answer_from(
+        &mut self,
+        _origin: &Origin<'_>,
+        query: &[u8],
+        peer: &udp::Peer,
+        out: &mut [u8],
+        hot: Option<&HotCache>,
+    ) -> Option<usize> {
+        self.answer(query, peer, out, hot)
+    }
 }
 
 /// What the data path is for.
@@ -108,7 +142,19 @@ pub struct Config {
 pub enum Mode {
     XdpNative,
     XdpGeneric,
+    /// No XDP. For an interface of the filter's, this means that tc alone does the work.
     Socket,
+}
+
+/// What becomes of a configured interface that cannot be attached to. Either way it is tried again
+/// for as long as the data path runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Unfit {
+    /// It is an error at the start, and later one of [`Health::problems`].
+    Refuse,
+    /// It is one of [`Datapath::fallbacks`].
+    LeaveToSockets,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

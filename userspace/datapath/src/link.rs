@@ -1,20 +1,19 @@
-//! Network interfaces: looking them up, watching them, and making the private veth.
+//! Looks up network interfaces.
 
 use std::io;
-use std::net::IpAddr;
+use std::os::fd::AsRawFd;
 
-use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REQUEST};
-use netlink_packet_core::{NetlinkMessage, NetlinkPayload};
 use netlink_packet_route::RouteNetlinkMessage as Route;
 use netlink_packet_route::link::{
-    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, InfoVeth, LinkAttribute,
-    LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
+    InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
 };
-use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
-use rootsentry_common::maps::CHUNK_LEN;
-use xdp::nic::{NetdevCapabilities, NicIndex, XdpAct};
+use xdp::nic::{NicIndex, XdpAct};
 
 use crate::error::{Doing, Error};
+use crate::netlink::{self, request};
+
+/// More than any bond has. A bridge's first ports are enough to tell what it is for.
+const MAX_PORTS: usize = 64;
 
 /// An interface that the data path can attach to.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,155 +21,106 @@ pub(crate) struct Link {
     pub(crate) name: String,
     pub(crate) index: u32,
     pub(crate) up: bool,
-    pub(crate) loopback: bool,
-    pub(crate) veth: bool,
-    /// Its MTU is too small for our largest reply.
-    pub(crate) narrow: bool,
+    pub(crate) framing: Framing,
+    /// `None` for a NIC.
+    pub(crate) kind: Option<InfoKind>,
+    pub(crate) mtu: u32,
     pub(crate) queues: u32,
     pub(crate) xdp_program: Option<u32>,
+    /// The bridge or bond that it is a port of.
+    pub(crate) controller: Option<u32>,
+    /// Whether its frames arrive on other interfaces first, as a bond's and a bridge's do.
+    pub(crate) has_ports: bool,
+    /// Whether frames may come from a veth, where nothing finishes a checksum left to hardware.
+    pub(crate) hears_veth: bool,
+    /// Whether it is a bridge that leads to nothing but other network namespaces.
+    pub(crate) bridges_containers: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Framing {
+    Ethernet,
+    Loopback,
+    /// Packets begin with their IP header, as on tun, WireGuard and PPP.
+    RawIp,
 }
 
 impl Link {
     pub(crate) fn find(name: &str) -> Result<Self, Error> {
-        let message =
-            match nix::net::if_::if_nametoindex(name).map_err(io::Error::from).and_then(describe) {
-                Err(error) if error.raw_os_error() == Some(libc::ENODEV) => {
-                    return Err(Error::NoInterface(name.into()));
-                }
-                found => found.doing(format!("look up {name}"), "allow AF_NETLINK sockets")?,
-            };
-        let index = message.header.index;
-        let loopback = message.header.link_layer_type == LinkLayerType::Loopback;
-        if !loopback && message.header.link_layer_type != LinkLayerType::Ether {
-            return Err(Error::NotEthernet(name.into()));
+        let look_up = || {
+            let index = nix::net::if_::if_nametoindex(name)?;
+            io::Result::Ok((describe(index)?, ports(index)?))
+        };
+        let (message, ports) = match look_up() {
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => {
+                return Err(Error::NoInterface(name.into()));
+            }
+            found => found.doing(format!("look up {name}"), netlink::REMEDY)?,
+        };
+        let framing = match message.header.link_layer_type {
+            LinkLayerType::Ether => Framing::Ethernet,
+            LinkLayerType::Loopback => Framing::Loopback,
+            LinkLayerType::None | LinkLayerType::Ppp | LinkLayerType::Rawip => Framing::RawIp,
+            _ => return Err(Error::NotEthernet(name.into())),
+        };
+        let is_veth = |link: &LinkMessage| kind(link) == Some(InfoKind::Veth);
+        let mut link = Self {
+            name: name.into(),
+            index: message.header.index,
+            up: message.header.flags.contains(LinkFlags::Up),
+            framing,
+            kind: kind(&message),
+            mtu: 0,
+            queues: 1,
+            xdp_program: None,
+            controller: None,
+            has_ports: !ports.is_empty(),
+            hears_veth: ports.iter().chain([&message]).any(is_veth),
+            bridges_containers: false,
+        };
+        let mut most_queues = 1;
+        for attribute in &message.attributes {
+            match attribute {
+                LinkAttribute::Mtu(mtu) => link.mtu = *mtu,
+                LinkAttribute::NumRxQueues(queues) => most_queues = *queues,
+                LinkAttribute::Controller(index) => link.controller = Some(*index),
+                LinkAttribute::Xdp(programs) => link.xdp_program = program_id(programs),
+                _ => {}
+            }
         }
-        let xdp_program = message.attributes.iter().find_map(|attribute| match attribute {
-            LinkAttribute::Xdp(programs) => programs.iter().find_map(|program| match program {
-                LinkXdp::ProgId(id) | LinkXdp::DrvProgId(id) | LinkXdp::SkbProgId(id) => Some(*id),
-                _ => None,
-            }),
-            _ => None,
-        });
-        let queues = NicIndex(index).queue_counts().map_or(1, |queues| queues.rx_count().max(1));
-        let has = |wanted: &dyn Fn(&LinkAttribute) -> bool| message.attributes.iter().any(wanted);
-        let veth = has(
-            &|attribute| matches!(attribute, LinkAttribute::LinkInfo(info) if info.contains(&LinkInfo::Kind(InfoKind::Veth))),
-        );
-        let narrow = has(&|attribute| matches!(attribute, LinkAttribute::Mtu(..1280)));
-        let up = message.header.flags.contains(LinkFlags::Up);
-        Ok(Self { name: name.into(), index, up, loopback, veth, narrow, queues, xdp_program })
+        link.has_ports |= matches!(link.kind, Some(InfoKind::Bond | InfoKind::Bridge));
+        link.bridges_containers = link.kind == Some(InfoKind::Bridge) && ports.iter().all(is_veth);
+        // A frame keeps the number of the queue that it had on the port.
+        let of_ports = || ports.iter().filter_map(|port| channels(port.header.index)).max();
+        link.queues =
+            channels(link.index).or_else(of_ports).unwrap_or(1).clamp(1, most_queues.max(1));
+        Ok(link)
     }
 
-    pub(crate) fn check_attachable(&self, is_serving: bool) -> Result<(), Error> {
-        match self.xdp_program {
-            Some(id) => Err(Error::InterfaceBusy { interface: self.name.clone(), id }),
-            None if is_serving && (self.loopback || self.narrow) => {
-                Err(Error::Unfit(self.name.clone()))
-            }
-            None => Ok(()),
-        }
+    /// Whether its MTU is too small for our largest reply.
+    pub(crate) fn is_narrow(&self) -> bool {
+        self.mtu < 1280
+    }
+
+    /// Whether the driver can do this. Only kernels from 6.3 on can tell us.
+    pub(crate) fn supports(&self, feature: XdpAct) -> Option<bool> {
+        let features = NicIndex(self.index).query_capabilities().ok()?.xdp_features;
+        Some(features.0 & feature as u64 != 0)
     }
 
     /// Whether a frame that native XDP sends back will arrive. A veth drops it in silence unless
-    /// its peer polls, which only kernels from 6.3 on can tell us.
+    /// its peer polls.
     pub(crate) fn delivers_xdp_tx(&self) -> bool {
-        let peer_polls =
-            |features: NetdevCapabilities| features.xdp_features.0 & XdpAct::NdoXmit as u64 != 0;
-        !self.veth || NicIndex(self.index).query_capabilities().is_ok_and(peer_polls)
+        self.kind != Some(InfoKind::Veth) || self.supports(XdpAct::NdoXmit) == Some(true)
     }
-}
-
-/// The veth pair that takes responses from the tc program to the workers. Dropping it removes it.
-pub(crate) struct PrivateVeth {
-    pub(crate) host_end: Link,
-    pub(crate) worker_end: Link,
-}
-
-impl PrivateVeth {
-    /// The caller holds the XDP hook of `interface`, so a pair of these names is a dead daemon's.
-    pub(crate) fn create(interface: &Link, queues: u32) -> Result<Self, Error> {
-        let names = ['h', 'w'].map(|end| format!("rsentry{:x}{end}", interface.index));
-        if let Some(stale) = interface_index(&names[0]) {
-            delete(stale).doing(format!("remove {}", names[0]), "remove it with `ip link del`")?;
-        }
-        let [host_end, worker_end] = names.clone().map(|name| {
-            let mut end = LinkMessage::default();
-            end.attributes = vec![
-                LinkAttribute::IfName(name),
-                LinkAttribute::Mtu(CHUNK_LEN as u32),
-                LinkAttribute::NumRxQueues(queues),
-                LinkAttribute::NumTxQueues(queues),
-            ];
-            end
-        });
-        create_veth(host_end, worker_end)
-            .doing("create the private veth", "load the module with `modprobe veth`")?;
-        let pair = Self { host_end: Link::find(&names[0])?, worker_end: Link::find(&names[1])? };
-        for end in [&pair.host_end, &pair.worker_end] {
-            bring_up_silent(end.index).doing(format!("bring up {}", end.name), "see `dmesg`")?;
-        }
-        Ok(pair)
-    }
-
-    /// A network manager may take down or remove an interface that it does not know.
-    pub(crate) fn is_intact(&self) -> bool {
-        [&self.host_end, &self.worker_end].iter().all(|end| match Link::find(&end.name) {
-            Ok(found) => found.index == end.index && found.up,
-            Err(error) => matches!(error, Error::System { .. }),
-        })
-    }
-}
-
-impl Drop for PrivateVeth {
-    fn drop(&mut self) {
-        if let Err(error) = delete(self.host_end.index)
-            && error.raw_os_error() != Some(libc::ENODEV)
-        {
-            tracing::warn!("cannot remove {}: {error}", self.host_end.name);
-        }
-    }
-}
-
-/// Reports that some interface, address or route has changed.
-pub(crate) struct Watch(Socket);
-
-impl Watch {
-    pub(crate) fn start() -> io::Result<Self> {
-        let addresses = libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR;
-        let rules = libc::RTMGRP_IPV4_RULE | 1 << (libc::RTNLGRP_IPV6_RULE - 1);
-        let groups = libc::RTMGRP_LINK
-            | addresses
-            | libc::RTMGRP_IPV4_ROUTE
-            | libc::RTMGRP_IPV6_ROUTE
-            | rules;
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
-        socket.bind(&SocketAddr::new(0, groups as u32))?;
-        socket.set_non_blocking(true)?;
-        Ok(Self(socket))
-    }
-
-    pub(crate) fn changed(&self) -> bool {
-        // An overrun is an error, and means a change as well.
-        let has_news = || match self.0.recv(&mut &mut [0; 16][..], 0) {
-            Err(error) => error.kind() != io::ErrorKind::WouldBlock,
-            Ok(_) => true,
-        };
-        (0..10_000).take_while(|_| has_news()).count() > 0
-    }
-}
-
-/// Every address of this host, on any interface: anycast addresses often sit on loopback.
-pub(crate) fn local_addresses() -> io::Result<Vec<IpAddr>> {
-    let addresses = nix::ifaddrs::getifaddrs()?.filter_map(|entry| {
-        let address = entry.address?;
-        let ipv4 = address.as_sockaddr_in().map(|ipv4| ipv4.ip().into());
-        ipv4.or(address.as_sockaddr_in6().map(|ipv6| ipv6.ip().into()))
-    });
-    Ok(addresses.collect())
 }
 
 pub fn interface_index(name: &str) -> Option<u32> {
     nix::net::if_::if_nametoindex(name).ok()
+}
+
+pub(crate) fn interface_name(index: u32) -> Option<String> {
+    nix::net::if_::if_indextoname(index).ok()?.into_string().ok().filter(|name| !name.is_empty())
 }
 
 pub(crate) fn by_index(index: u32) -> LinkMessage {
@@ -179,52 +129,53 @@ pub(crate) fn by_index(index: u32) -> LinkMessage {
     link
 }
 
-pub(crate) fn create_veth(mut one_end: LinkMessage, other_end: LinkMessage) -> io::Result<()> {
-    one_end.attributes.push(LinkAttribute::LinkInfo(vec![
-        LinkInfo::Kind(InfoKind::Veth),
-        LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(other_end))),
-    ]));
-    request(Route::NewLink(one_end), NLM_F_ACK | NLM_F_CREATE | NLM_F_EXCL).map(drop)
-}
-
-fn describe(index: u32) -> io::Result<LinkMessage> {
+pub(crate) fn describe(index: u32) -> io::Result<LinkMessage> {
     match request(Route::GetLink(by_index(index)), 0)? {
         Some(Route::NewLink(link)) => Ok(link),
         _ => Err(io::ErrorKind::InvalidData.into()),
     }
 }
 
-fn delete(index: u32) -> io::Result<()> {
-    request(Route::DelLink(by_index(index)), NLM_F_ACK).map(drop)
+fn ports(controller: u32) -> io::Result<Vec<LinkMessage>> {
+    let mut filter = LinkMessage::default();
+    filter.attributes.push(LinkAttribute::Controller(controller));
+    let links = netlink::list(Route::GetLink(filter), MAX_PORTS)?.into_iter();
+    Ok(links
+        .filter_map(|link| if let Route::NewLink(link) = link { Some(link) } else { None })
+        .collect())
 }
 
-/// Brings a link up with no ARP and no IPv6 address, since all that it sends leaves by the NIC.
-fn bring_up_silent(index: u32) -> io::Result<()> {
-    let mut link = by_index(index);
-    let no_address = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
-    link.attributes.push(LinkAttribute::AfSpecUnspec(vec![no_address]));
-    // This fails only on a kernel without IPv6, which is silent already.
-    let _ = request(Route::SetLink(link), NLM_F_ACK);
-
-    let mut link = by_index(index);
-    link.header.flags = LinkFlags::Up | LinkFlags::Noarp;
-    link.header.change_mask = link.header.flags | LinkFlags::Multicast;
-    request(Route::SetLink(link), NLM_F_ACK).map(drop)
+fn kind(link: &LinkMessage) -> Option<InfoKind> {
+    link.attributes.iter().find_map(|attribute| match attribute {
+        LinkAttribute::LinkInfo(info) => info.iter().find_map(|info| match info {
+            LinkInfo::Kind(kind) => Some(kind.clone()),
+            _ => None,
+        }),
+        _ => None,
+    })
 }
 
-pub(crate) fn request(message: Route, flags: u16) -> io::Result<Option<Route>> {
-    let mut message = NetlinkMessage::from(message);
-    message.header.flags = NLM_F_REQUEST | flags;
-    message.finalize();
-    let mut bytes = vec![0; message.buffer_len()];
-    message.serialize(&mut bytes);
+fn program_id(programs: &[LinkXdp]) -> Option<u32> {
+    programs.iter().find_map(|program| match program {
+        LinkXdp::ProgId(id) | LinkXdp::DrvProgId(id) | LinkXdp::SkbProgId(id) => Some(*id),
+        _ => None,
+    })
+}
 
-    let socket = Socket::new(NETLINK_ROUTE)?;
-    socket.send_to(&bytes, &SocketAddr::new(0, 0), 0)?;
-    let reply = NetlinkMessage::<Route>::deserialize(&socket.recv_from_full()?.0);
-    match reply.map_err(io::Error::other)?.payload {
-        NetlinkPayload::Error(error) if error.code.is_some() => Err(error.to_io()),
-        NetlinkPayload::InnerMessage(reply) => Ok(Some(reply)),
-        _ => Ok(None),
+/// The queues that receive: those that do nothing else, and the combined ones that most NICs have.
+fn channels(index: u32) -> Option<u32> {
+    const ETHTOOL_GCHANNELS: u32 = 0x3c;
+    let socket = std::os::unix::net::UnixDatagram::unbound().ok()?;
+    // `struct ethtool_channels`: the command, four maxima, and four counts.
+    let mut channels = [ETHTOOL_GCHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
+    // SAFETY: zeroes are valid for this C struct.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    for (to, from) in request.ifr_name.iter_mut().zip(interface_name(index)?.bytes()) {
+        *to = from as libc::c_char;
     }
+    request.ifr_ifru.ifru_data = channels.as_mut_ptr().cast();
+    // SAFETY: the kernel writes only `channels`, which has the size that the command implies.
+    let result = unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) };
+    let [.., receiving, _, _, combined] = channels;
+    Some(receiving + combined).filter(|&count| result == 0 && count > 0)
 }

@@ -1,6 +1,6 @@
 //! The embedded eBPF object, loaded once for each interface, and its maps.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::net::IpAddr;
 use std::ops::Deref;
 use std::os::fd::{AsFd, AsRawFd};
@@ -8,19 +8,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use aya::maps::lpm_trie::{Key, LpmTrie};
-use aya::maps::{Map, MapData, PerCpuArray, XskMap};
-use aya::programs::{ProgramError, SchedClassifier, Xdp};
-use aya::{Ebpf, EbpfLoader};
+use aya::maps::{Map, MapData, MapError, PerCpuArray, XskMap};
+use aya::programs::{ProgramError, SchedClassifier, TestRun, TestRunOptions, Xdp};
+use aya::{Ebpf, EbpfLoader, Pod};
 use aya_log::EbpfLogger;
 use ipnet::IpNet;
-use nix::time::{ClockId, clock_gettime};
+use rootsentry_common::arrival::Arrival;
 use rootsentry_common::hot::Slot;
-use rootsentry_common::maps::{Address, Shared};
+use rootsentry_common::maps::{Address, Host, Shared};
 use rootsentry_common::{Dialects, Reason, Stage, TagSet};
 
+use crate::arrivals::ArrivalTable;
+use crate::attach::program_names;
 use crate::error::{Doing, Error};
 use crate::mapping::Mapping;
-use crate::{Counters, HotCache, XdpSocket};
+use crate::routing::Rerouted;
+use crate::{Counters, HotCache, XdpSocket, clock, monotonic_now};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../xdp-prog/objects/datapath.o");
 
@@ -37,11 +40,32 @@ pub struct Verdicts<'a> {
     pub trusted: &'a TagSet,
 }
 
+/// What is fixed when the programs are loaded.
+#[derive(Clone, Copy)]
+pub(crate) struct Loading {
+    pub(crate) port: u16,
+    /// `None` for the filter, and otherwise the cache's entries.
+    pub(crate) kernel_cache: Option<u32>,
+    pub(crate) debug: bool,
+    /// Whether packets have no Ethernet header.
+    pub(crate) raw_ip: bool,
+    pub(crate) follows_tcp: bool,
+}
+
+impl Loading {
+    pub(crate) fn new(port: u16, kernel_cache: Option<u32>, debug: bool) -> Self {
+        Self { port, kernel_cache, debug, raw_ip: false, follows_tcp: kernel_cache.is_none() }
+    }
+}
+
 /// One loaded copy of the programs and maps.
 pub struct Programs {
     ebpf: Ebpf,
     shared: Arc<SharedMap>,
+    host: Mapping,
     hot: Option<Arc<HotCache>>,
+    arrivals: Option<Arc<ArrivalTable>>,
+    rerouted: LpmTrie<MapData, Address, u64>,
     allowed: LpmTrie<MapData, Address, u8>,
     sockets: XskMap<MapData>,
     addresses: LpmTrie<MapData, Address, u8>,
@@ -52,6 +76,31 @@ pub struct Programs {
 impl Programs {
     /// `kernel_cache` is `None` for the filter, and otherwise the cache's entries.
     pub fn load(port: u16, kernel_cache: Option<u32>, debug: bool) -> Result<Self, Error> {
+        Self::load_as(Loading::new(port, kernel_cache, debug))
+    }
+
+    /// Has the kernel verify the programs of the interface's own hooks. If it takes them only
+    /// without their part for TCP, this also returns why.
+    pub(crate) fn load_verified(loading: Loading) -> Result<(Self, Option<Error>), Error> {
+        let verified = |loading: Loading| {
+            let mut programs = Self::load_as(loading)?;
+            let (xdp, tc) = program_names(loading.kernel_cache.is_some());
+            programs.xdp(xdp)?;
+            tc.iter().try_for_each(|name| programs.classifier(name).map(drop))?;
+            Ok(programs)
+        };
+        match verified(loading) {
+            Err(error) if loading.follows_tcp => {
+                Ok((verified(Loading { follows_tcp: false, ..loading })?, Some(error)))
+            }
+            outcome => Ok((outcome?, None)),
+        }
+    }
+
+    fn load_as(loading: Loading) -> Result<Self, Error> {
+        let Loading { port, kernel_cache, debug, raw_ip, follows_tcp } = loading;
+        let (link_header_len, follows_tcp) =
+            (if raw_ip { 0_u8 } else { 14 }, u8::from(follows_tcp));
         let (is_serving, kernel_cache) = (kernel_cache.is_some(), kernel_cache.unwrap_or(0));
         // At level zero the verifier drops the logging code.
         let level: u8 = if debug { u8::MAX } else { 0 };
@@ -60,9 +109,11 @@ impl Programs {
             .btf(None)
             .map_max_entries("HOT", slots)
             .map_max_entries("ROUTES", if is_serving { MAX_ROUTES } else { 1 })
-            .map_max_entries("ARRIVALS", if is_serving { 1 << 16 } else { 1 })
+            .map_max_entries("ARRIVALS", if is_serving { ArrivalTable::LEN as u32 } else { 1 })
             .map_max_entries("LEFT_ALONE", if is_serving { 1 } else { MAX_LEFT_ALONE })
             .override_global("PORT", &port, true)
+            .override_global("LINK_HEADER_LEN", &link_header_len, true)
+            .override_global("FOLLOW_TCP", &follows_tcp, false)
             .override_global(aya_log::LEVEL, &level, true)
             .load(OBJECT)
             .doing("create the eBPF maps", KERNEL_REMEDY)?;
@@ -70,10 +121,13 @@ impl Programs {
         let logger = logger.doing("start the eBPF log", KERNEL_REMEDY)?;
         let hot =
             (kernel_cache > 0).then(|| map_array(&ebpf, "HOT", slots as usize * size_of::<Slot>()));
-        let host = map_array(&ebpf, "HOST", size_of::<rootsentry_common::maps::Host>())?;
-        // SAFETY: as for `SharedMap`.
-        unsafe { &*host.at::<rootsentry_common::maps::Host>(0, 1) }.proving_state.set(1);
-        Ok(Self {
+        let seed = fastrand::u64(..);
+        let arrivals = is_serving
+            .then(|| map_array(&ebpf, "ARRIVALS", ArrivalTable::LEN * size_of::<Arrival>()));
+        let mut programs = Self {
+            host: map_array(&ebpf, "HOST", size_of::<Host>())?,
+            arrivals: arrivals.transpose()?.map(|mapping| Arc::new(ArrivalTable { mapping, seed })),
+            rerouted: take_map(&mut ebpf, "REROUTED")?,
             shared: Arc::new(SharedMap(map_array(&ebpf, "SHARED", size_of::<Shared>())?)),
             hot: hot.transpose()?.map(|mapping| Arc::new(HotCache::new(mapping, slots as usize))),
             allowed: take_map(&mut ebpf, "ALLOWED")?,
@@ -82,7 +136,28 @@ impl Programs {
             counters: take_map(&mut ebpf, "COUNTERS")?,
             ebpf,
             logger,
-        })
+        };
+        programs.host().token_seed.set(seed);
+        programs.host().proving_state.set(rootsentry_common::arrival::ARRIVED);
+        clock::synchronise(|| programs.kernel_time())?;
+        Ok(programs)
+    }
+
+    fn kernel_time(&mut self) -> Result<u64, Error> {
+        let options = TestRunOptions { data_in: Some(&[0; 64]), ..Default::default() };
+        let outcome = self.classifier("rootsentry_now")?.test_run(options);
+        outcome.doing("read the eBPF programs' clock", KERNEL_REMEDY)?;
+        Ok(self.host().clock.get())
+    }
+
+    pub(crate) fn host(&self) -> &Host {
+        // SAFETY: the mapping is page-aligned and lives as long as `self`. `Host` is valid for any
+        // bytes, and has only atomics.
+        unsafe { &*self.host.at(0, 1) }
+    }
+
+    pub(crate) fn arrivals(&self) -> Option<&Arc<ArrivalTable>> {
+        self.arrivals.as_ref()
     }
 
     /// The named XDP program, loaded into the kernel.
@@ -114,9 +189,8 @@ impl Programs {
         let old: Vec<_> = self.allowed.keys().flatten().collect();
         // A network that cannot be added is merely left to the socket.
         old.iter().for_each(|key| drop(self.allowed.remove(key)));
-        for network in networks {
-            let prefix_len = 128 - u32::from(network.max_prefix_len() - network.prefix_len());
-            let _ = self.allowed.insert(&Key::new(prefix_len, mapped(network.addr())), 0, 0);
+        for (prefix_len, address) in networks.iter().map(prefix) {
+            let _ = self.allowed.insert(&Key::new(prefix_len, address), 0, 0);
         }
         self.shared.forget_routes();
     }
@@ -129,29 +203,34 @@ impl Programs {
 
     /// Makes `addresses` the ones that count as this host's.
     pub fn set_addresses(&mut self, addresses: &[IpAddr]) -> Result<(), Error> {
-        const ACTION: &str = "tell the eBPF programs this host's addresses";
-        let wanted: HashSet<Address> = addresses.iter().copied().map(mapped).collect();
-        let known: HashSet<Address> =
-            self.addresses.keys().flatten().map(|key| key.data()).collect();
-        for gone in known.difference(&wanted) {
-            self.addresses.remove(&Key::new(128, *gone)).doing(ACTION, KERNEL_REMEDY)?;
-        }
-        for new in wanted.difference(&known) {
-            self.addresses
-                .insert(&Key::new(128, *new), 0, 0)
-                .doing(ACTION, "keep to 4,096 addresses")?;
-        }
-        Ok(())
+        self.set_networks(&addresses.iter().copied().map(IpNet::from).collect::<Vec<_>>())
+    }
+
+    pub(crate) fn set_networks(&mut self, networks: &[IpNet]) -> Result<(), Error> {
+        replace(&mut self.addresses, networks.iter().map(|&network| (network, 0))).doing(
+            "tell the eBPF programs this host's addresses",
+            "keep to 4,096 addresses, or gather them in `local` routes",
+        )
+    }
+
+    /// Returns false if the programs could not be told.
+    pub(crate) fn set_rerouted(&mut self, rerouted: &Rerouted) -> bool {
+        let entries = rerouted.networks.iter().map(|(&network, &change)| (network, change));
+        let is_told = replace(&mut self.rerouted, entries).is_ok();
+        self.host().route_changes.set(rerouted.changes);
+        is_told
     }
 
     pub fn add_counters(&self, total: &mut Counters) {
         for &stage in Stage::ALL {
             for &reason in Reason::ALL {
-                if let Ok(per_cpu) = self.counters.get(&(reason.index(stage) as u32), 0) {
-                    total.add(stage, reason, per_cpu.iter().sum());
-                }
+                total.add(stage, reason, self.counter(stage, reason));
             }
         }
+    }
+
+    pub(crate) fn counter(&self, stage: Stage, reason: Reason) -> u64 {
+        self.counters.get(&(reason.index(stage) as u32), 0).map_or(0, |each| each.iter().sum())
     }
 
     pub(crate) fn flush_log(&mut self) {
@@ -194,18 +273,33 @@ impl Deref for SharedMap {
     }
 }
 
-/// The clock that the programs read.
-pub fn monotonic_now() -> Duration {
-    clock_gettime(ClockId::CLOCK_MONOTONIC_COARSE).map_or(Duration::ZERO, Duration::from)
-}
-
 fn map_array(ebpf: &Ebpf, name: &str, len: usize) -> Result<Mapping, Error> {
     let Some(Map::Array(array)) = ebpf.map(name) else { return Err(stale(name)) };
     Mapping::shared(array.fd().as_fd(), 0, len)
         .doing(format!("map {name} into memory"), KERNEL_REMEDY)
 }
 
-fn mapped(address: IpAddr) -> Address {
+fn prefix(network: &IpNet) -> (u32, Address) {
+    (128 - u32::from(network.max_prefix_len() - network.prefix_len()), mapped(network.network()))
+}
+
+/// Gives `trie` just the `wanted` entries. The new come first, so that none is missing meanwhile.
+fn replace<V: Pod + PartialEq>(
+    trie: &mut LpmTrie<MapData, Address, V>,
+    wanted: impl Iterator<Item = (IpNet, V)>,
+) -> Result<(), MapError> {
+    let entries = trie.iter().flatten().map(|(key, value)| ((key.prefix_len(), key.data()), value));
+    let mut old: HashMap<_, _> = entries.collect();
+    let wanted: HashMap<_, _> = wanted.map(|(network, value)| (prefix(&network), value)).collect();
+    let new: Vec<_> =
+        wanted.into_iter().filter(|(key, value)| old.remove(key) != Some(*value)).collect();
+    let inserted = new
+        .iter()
+        .try_for_each(|&((len, address), value)| trie.insert(&Key::new(len, address), value, 0));
+    old.keys().try_for_each(|&(len, address)| trie.remove(&Key::new(len, address))).and(inserted)
+}
+
+pub(crate) fn mapped(address: IpAddr) -> Address {
     match address {
         IpAddr::V4(ipv4) => ipv4.to_ipv6_mapped().octets(),
         IpAddr::V6(ipv6) => ipv6.octets(),
@@ -219,8 +313,29 @@ fn take_map<T: TryFrom<Map>>(ebpf: &mut Ebpf, name: &str) -> Result<T, Error> {
 fn loaded(name: &str, result: Result<(), ProgramError>) -> Result<(), Error> {
     match result {
         Err(ProgramError::AlreadyLoaded) => Ok(()),
+        Err(ProgramError::LoadError { verifier_log, io_error })
+            if let Some(objection) = objection(&verifier_log.to_string()) =>
+        {
+            tracing::debug!("{io_error}: {verifier_log}");
+            Err(Error::System {
+                action: format!("load the eBPF program {name}"),
+                cause: format!("this kernel's verifier rejects it ({objection})"),
+                remedy: "use Linux 6.1 or later, and if you do, report this with `uname -r`",
+            })
+        }
         result => result.doing(format!("load the eBPF program {name}"), KERNEL_REMEDY),
     }
+}
+
+/// The last line of the verifier's log before its statistics.
+fn objection(log: &str) -> Option<String> {
+    let is_statistic = |line: &&str| {
+        line.is_empty()
+            || ["processed ", "verification time", "stack depth"]
+                .iter()
+                .any(|start| line.starts_with(start))
+    };
+    log.lines().rev().find(|line| !is_statistic(line)).map(str::to_owned)
 }
 
 fn stale(name: &str) -> Error {

@@ -1,14 +1,19 @@
 //! One queue of one interface: takes a batch, filters or answers it, and sends it on.
 
+use std::io;
 use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 use rootsentry_anchors::LiveAnchors;
 use rootsentry_common::Reason;
+use rootsentry_common::maps::CANARY;
 use rootsentry_sentinel::filter_frame;
 use rootsentry_sentinel::frame::Datagram;
 
 use crate::attach::Attachment;
+use crate::delivery::Delivery;
+use crate::outbox::{Origin, Outbox};
 use crate::programs::SharedMap;
 use crate::udp::Peer;
 use crate::{Config, Duty, HotCache, Responder, XdpSocket};
@@ -23,13 +28,23 @@ pub(crate) struct Job {
     pub(crate) anchors: LiveAnchors,
 }
 
+impl Job {
+    pub(crate) fn is_serving(&self) -> bool {
+        matches!(self.duty, Duty::Serve(_))
+    }
+}
+
 pub(crate) struct Queue {
     pub(crate) socket: XdpSocket,
     pub(crate) busy_poll: bool,
     index: usize,
     shared: Arc<SharedMap>,
     hot: Option<Arc<HotCache>>,
+    outbox: Arc<Outbox>,
+    delivery: Arc<Delivery>,
     lost: u64,
+    /// Frames received when the lost ones were last counted.
+    received: u64,
 }
 
 impl Queue {
@@ -38,10 +53,17 @@ impl Queue {
         index: usize,
         attachment: &Attachment,
         config: &Config,
-    ) -> Self {
+    ) -> io::Result<Self> {
         let (shared, hot) =
             (Arc::clone(attachment.programs.shared()), attachment.programs.hot().cloned());
-        Self { socket, busy_poll: config.busy_poll, index, shared, hot, lost: 0 }
+        let (outbox, delivery) = (Outbox::new()?, Arc::clone(&attachment.delivery));
+        let busy_poll = config.busy_poll;
+        Ok(Self { socket, busy_poll, index, shared, hot, outbox, delivery, lost: 0, received: 0 })
+    }
+
+    /// Each becomes readable when there is work.
+    pub(crate) fn descriptors(&self) -> [BorrowedFd<'_>; 2] {
+        [self.socket.as_fd(), self.outbox.bell()]
     }
 
     pub(crate) fn interface(&self) -> u32 {
@@ -62,14 +84,28 @@ impl Queue {
 
     /// A redirect that fails in the kernel uses up a credit but no buffer.
     pub(crate) fn write_off_lost_frames(&mut self) {
-        self.lost =
-            self.shared.credits[self.index].spent.get().saturating_sub(self.socket.received());
+        let received = self.socket.received();
+        let lost = self.shared.credits[self.index].spent.get().saturating_sub(received);
+        if lost > self.lost && received == self.received {
+            self.delivery.note_missing();
+        }
+        (self.lost, self.received) = (lost, received);
     }
 
     fn filter(&mut self, anchors: &LiveAnchors, count: impl Fn(Reason)) -> u32 {
+        if self.delivery.takes_canary() {
+            self.socket.send(|buffer| {
+                buffer[..CANARY.len()].copy_from_slice(&CANARY);
+                CANARY.len()
+            });
+        }
         // Loaded after the batch has been counted, so no frame meets a set older than itself.
         let mut set = None;
         self.socket.receive(|buffer, len| {
+            if buffer[..len] == CANARY {
+                self.delivery.note_canary();
+                return None;
+            }
             let trusted = set.get_or_insert_with(|| anchors.load()).root_tags();
             let outcome = filter_frame(&mut buffer[..len], self.shared.dialects(), trusted);
             count(outcome.reason);
@@ -82,6 +118,7 @@ impl Queue {
         let (mut session, mut query) = (None, [0; MAX_QUERY_LEN]);
         let hot = self.hot.as_deref().filter(|_| self.shared.cache_mask.get() != 0);
         let interface = self.interface();
+        self.outbox.empty_into(&mut self.socket);
         self.socket.receive(|frame, len| {
             let datagram = Datagram::parse(&frame[..len]).ok()?;
             let payload = datagram.payload();
@@ -91,11 +128,12 @@ impl Queue {
             if let SocketAddr::V6(remote) = &mut remote {
                 remote.set_scope_id(interface);
             }
-            let (peer, out) =
-                (Peer { remote, local: local.ip(), interface }, &mut frame[payload.start..]);
+            let peer = Peer { remote, local: local.ip(), interface };
+            let (headers, out) = frame.split_at_mut(payload.start);
+            let origin = Origin { headers, datagram, outbox: &self.outbox };
             let len = session
                 .get_or_insert_with(|| responder.session())
-                .answer(query, &peer, out, hot)?;
+                .answer_from(&origin, query, &peer, out, hot)?;
             datagram.turn_around(frame);
             Some(datagram.finish(frame, len))
         })

@@ -7,7 +7,8 @@ use caps::{CapSet, CapsHashSet};
 
 use crate::error::{Doing, Error};
 use crate::link::Link;
-use crate::{Programs, XdpSocket};
+use crate::programs::Loading;
+use crate::{Config, Programs, XdpSocket, fitness};
 
 /// What attaching takes. The last lifts the limit on locked memory, which may be high enough.
 pub const CAPABILITIES: [Capability; 5] =
@@ -37,18 +38,43 @@ pub fn keep_capabilities(kept: &[Capability]) -> Result<(), caps::errors::CapsEr
 
 /// Has the kernel verify the programs, and show that it has AF_XDP.
 pub fn check_kernel(is_serving: bool) -> Result<(), Error> {
-    let mut programs = Programs::load(53, is_serving.then_some(2), false)?;
-    let (ingress, egress) = crate::attach::program_names(is_serving);
-    programs.xdp(ingress)?;
-    programs.classifier(egress)?;
+    kernel_fallback(is_serving).map(drop)
+}
+
+/// Like [`check_kernel`], and says what the data path would do without on this kernel.
+pub fn kernel_fallback(is_serving: bool) -> Result<Option<String>, Error> {
+    let (_, refusal) = Programs::load_verified(Loading::new(53, is_serving.then_some(2), false))?;
     let family = socket2::Domain::from(libc::AF_XDP);
     socket2::Socket::new(family, socket2::Type::RAW, None)
-        .map(drop)
-        .doing("open an AF_XDP socket", XdpSocket::REMEDY)
+        .doing("open an AF_XDP socket", XdpSocket::REMEDY)?;
+    Ok(refusal.map(|error| format!("TCP would not be filtered: {error}")))
 }
 
 /// Returns the interface's number of queues, if the data path could attach to it now.
 pub fn check_interface(name: &str, is_serving: bool) -> Result<u32, Error> {
     let link = Link::find(name)?;
-    link.check_attachable(is_serving).map(|()| link.queues)
+    fitness::check(&link, is_serving, None).map(|()| link.queues)
+}
+
+/// How the data path would fare on an interface.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Prospect {
+    pub queues: u32,
+    /// Those of [`Datapath::fallbacks`](crate::Datapath::fallbacks) that can be told beforehand.
+    pub fallbacks: Vec<String>,
+}
+
+/// Looks at one of the interfaces of `config`, among the others.
+pub fn prospect(name: &str, config: &Config, is_serving: bool) -> Result<Prospect, Error> {
+    let link = Link::find(name)?;
+    let others: Vec<_> = config.interfaces.iter().flat_map(|name| Link::find(name)).collect();
+    let fallbacks = match fitness::covered(&link, others.iter()) {
+        Some(covered) => vec![covered],
+        None => {
+            fitness::check(&link, is_serving, config.tc_hook)?;
+            fitness::foresee(&link, is_serving, config)
+        }
+    };
+    Ok(Prospect { queues: link.queues, fallbacks })
 }

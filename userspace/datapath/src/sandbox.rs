@@ -11,7 +11,9 @@ use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkMessage};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Route};
 use nix::sched::{CloneFlags, setns, unshare};
 
-use crate::link::{by_index, create_veth, interface_index, request};
+use crate::link::{by_index, interface_index};
+use crate::netlink::request;
+use crate::veth::create_veth;
 
 pub struct Namespace(File);
 

@@ -2,21 +2,21 @@
 //! It alone keeps the capabilities that attaching takes.
 
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, bounded, select, tick};
 use rootsentry_anchors::LiveAnchors;
 
 use crate::engine::Engine;
 use crate::error::{Doing, Error};
-use crate::link::Watch;
 use crate::process::return_freed_memory;
 use crate::queue::Job;
-use crate::{Config, Duty, Health, Policy, Status};
+use crate::watch::Watch;
+use crate::{Config, Duty, Health, Policy, Status, Unfit};
 
 const TICK: Duration = Duration::from_millis(250);
-/// The kernel announces neither a new number of queues nor the end of another XDP program.
-const REVIEW: Duration = Duration::from_secs(2);
+/// The kernel announces neither a new number of queues nor a change to a BPF link.
+const REVIEW: Duration = Duration::from_secs(1);
 
 /// `None` stops the thread.
 type Task = Option<Box<dyn FnOnce(&mut Engine) + Send>>;
@@ -35,8 +35,19 @@ impl Datapath {
         anchors: LiveAnchors,
         policy: Policy,
     ) -> Result<Self, Error> {
+        Self::start_with(config, Unfit::Refuse, duty, anchors, policy)
+    }
+
+    /// Like [`Self::start`], with a choice of what becomes of an interface that is unfit.
+    pub fn start_with(
+        config: Config,
+        unfit: Unfit,
+        duty: Duty,
+        anchors: LiveAnchors,
+        policy: Policy,
+    ) -> Result<Self, Error> {
         let watch = Watch::start().doing("watch the interfaces", "allow AF_NETLINK sockets")?;
-        let engine = Engine::start(config, Job { duty, anchors }, policy)?;
+        let engine = Engine::start(config, unfit, Job { duty, anchors }, policy)?;
         return_freed_memory();
         let (tasks, inbox) = bounded(0);
         let thread = thread::Builder::new()
@@ -48,7 +59,12 @@ impl Datapath {
 
     /// Changes all but `workers` and `debug`. After an error the old configuration holds.
     pub fn reconfigure(&self, config: Config) -> Result<(), Error> {
-        self.ask(|engine| engine.reconfigure(config)).unwrap_or(Ok(()))
+        self.reconfigure_with(config, Unfit::Refuse)
+    }
+
+    /// Like [`Self::reconfigure`], with a choice of what becomes of an interface that is unfit.
+    pub fn reconfigure_with(&self, config: Config, unfit: Unfit) -> Result<(), Error> {
+        self.ask(move |engine| engine.reconfigure(config, unfit)).unwrap_or(Ok(()))
     }
 
     /// Mirrors the live anchor set into the kernel. Every later response follows it.
@@ -63,6 +79,11 @@ impl Datapath {
     pub fn health(&self) -> Health {
         self.ask(|engine| engine.health())
             .unwrap_or(Health { problems: Vec::new(), is_stalled: true })
+    }
+
+    /// A line for each way in which an interface is slower, or does less, than was asked for.
+    pub fn fallbacks(&self) -> Vec<String> {
+        self.ask(|engine| engine.fallbacks()).unwrap_or_default()
     }
 
     /// `None` if the supervisor has died.
@@ -86,24 +107,20 @@ impl Drop for Datapath {
 }
 
 fn supervise(mut engine: Engine, watch: &Watch, inbox: &Receiver<Task>) {
-    let (ticks, reviews) = (tick(TICK), tick(REVIEW));
+    let (ticks, mut next_review) = (tick(TICK), Instant::now() + REVIEW);
     loop {
         select! {
             recv(inbox) -> task => match task {
                 Ok(Some(task)) => task(&mut engine),
                 Ok(None) | Err(_) => return,
             },
-            recv(ticks) -> _ => {
-                engine.tick();
-                if watch.changed() {
-                    engine.follow_addresses();
-                    engine.follow_links();
-                }
-            }
-            recv(reviews) -> _ => {
-                engine.follow_links();
-                return_freed_memory();
-            }
+            recv(ticks) -> _ => engine.tick(&watch.news()),
+        }
+        if Instant::now() >= next_review {
+            engine.review();
+            return_freed_memory();
+            // From its end, so that a canary always has time to come back.
+            next_review = Instant::now() + REVIEW - TICK / 2;
         }
     }
 }

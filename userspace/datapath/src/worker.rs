@@ -118,7 +118,7 @@ fn obey(inbox: &Receiver<Ordered>, job: &Job, gauges: &Gauges) {
 
 fn work(queues: &mut [Queue], job: &Job, gauges: &Gauges, is_called_away: impl Fn() -> bool) {
     let sockets: Vec<_> =
-        queues.iter().filter_map(|queue| queue.socket.as_fd().try_clone_to_owned().ok()).collect();
+        queues.iter().flat_map(Queue::descriptors).flat_map(|fd| fd.try_clone_to_owned()).collect();
     let descriptors = std::iter::once(gauges.bell.as_fd()).chain(sockets.iter().map(AsFd::as_fd));
     let mut waits: Vec<_> = descriptors.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
     let busy_poll = queues.iter().any(|queue| queue.busy_poll);

@@ -5,7 +5,9 @@ use std::{io, mem, ptr, slice};
 
 use libc::xdp_desc;
 use rootsentry_common::maps::CHUNK_LEN;
+use xdp::nic::XdpAct;
 
+use crate::link::{self, Link};
 use crate::mapping::Mapping;
 use crate::ring::Ring;
 
@@ -13,6 +15,32 @@ use crate::ring::Ring;
 pub(crate) const BATCH: u32 = 64;
 /// Buffers for frames that the owner originates, and for those still being sent.
 const SPARE_BUFFERS: u32 = 512;
+
+/// In zero-copy mode every frame of the queue lands in our buffers, DNS or not. Some drivers round
+/// a buffer down to whole KiB after the kernel's headroom, and drop whatever is longer.
+const ZERO_COPY_CHUNK_LEN: usize = 4096;
+/// Buffers that the program gets no credit for, so that the driver still has some for the host's
+/// traffic when a stuck worker holds all the rest.
+const ZERO_COPY_RESERVE: u32 = 1024;
+
+/// Whether zero-copy buffers hold the longest frame, with two VLAN tags and its checksum.
+pub(crate) fn zero_copy_holds(mtu: u32) -> bool {
+    mtu as usize + 14 + 8 + 4 <= (ZERO_COPY_CHUNK_LEN - 256) / 1024 * 1024
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Transfer {
+    Copy,
+    ZeroCopy,
+}
+
+impl Transfer {
+    /// Zero-copy if it is safe, and not known to be missing.
+    pub(crate) fn best_for(link: &Link) -> Self {
+        let may_have = link.kind.is_none() && link.supports(XdpAct::XskZeroCopy) != Some(false);
+        if may_have && zero_copy_holds(link.mtu) { Self::ZeroCopy } else { Self::Copy }
+    }
+}
 
 /// At any time a buffer is in just one place: a ring, `free`, or a closure's hands.
 pub struct XdpSocket {
@@ -23,7 +51,11 @@ pub struct XdpSocket {
     socket: OwnedFd,
     buffers: Mapping,
     free: Vec<u64>,
+    /// A power of two.
+    chunk_len: usize,
+    /// Buffers that the kernel is to have, the reserve among them.
     depth: u32,
+    reserve: u32,
     granted: u64,
     received: u64,
 }
@@ -32,8 +64,35 @@ impl XdpSocket {
     pub(crate) const REMEDY: &str =
         "the kernel needs XDP_SOCKETS, and a service needs AF_XDP among its address families";
 
-    /// Binds to one queue, with zero copy if the driver has it. `depth` frames can wait to be read.
+    /// Binds to one queue, with zero copy if the driver has it and that is safe for the host's
+    /// other traffic. `depth` frames can wait to be read.
     pub fn bind(interface: u32, queue: u32, depth: u32) -> io::Result<Self> {
+        let link = link::interface_name(interface).and_then(|name| Link::find(&name).ok());
+        let mut transfer = link.as_ref().map_or(Transfer::Copy, Transfer::best_for);
+        Self::bind_or_copy(interface, queue, depth, &mut transfer)
+    }
+
+    /// Changes `transfer` if the driver refuses it.
+    pub(crate) fn bind_or_copy(
+        interface: u32,
+        queue: u32,
+        depth: u32,
+        transfer: &mut Transfer,
+    ) -> io::Result<Self> {
+        Self::bind_as(interface, queue, depth, *transfer).or_else(|error| {
+            match mem::replace(transfer, Transfer::Copy) {
+                Transfer::ZeroCopy => Self::bind_as(interface, queue, depth, Transfer::Copy),
+                Transfer::Copy => Err(error),
+            }
+        })
+    }
+
+    fn bind_as(interface: u32, queue: u32, depth: u32, transfer: Transfer) -> io::Result<Self> {
+        let (mode, chunk_len, reserve) = match transfer {
+            Transfer::Copy => (libc::XDP_COPY, CHUNK_LEN, 0),
+            Transfer::ZeroCopy => (libc::XDP_ZEROCOPY, ZERO_COPY_CHUNK_LEN, ZERO_COPY_RESERVE),
+        };
+        let depth = depth + reserve;
         // SAFETY: a plain system call.
         let fd =
             check(unsafe { libc::socket(libc::AF_XDP, libc::SOCK_RAW | libc::SOCK_CLOEXEC, 0) })?;
@@ -42,11 +101,11 @@ impl XdpSocket {
 
         let (count, ring_size) =
             ((depth + SPARE_BUFFERS) as usize, (depth + SPARE_BUFFERS).next_power_of_two());
-        let buffers = Mapping::anonymous(count * CHUNK_LEN)?;
+        let buffers = Mapping::anonymous(count * chunk_len)?;
         // SAFETY: zeroes are valid for this C struct.
         let mut region: libc::xdp_umem_reg = unsafe { mem::zeroed() };
         region.addr = buffers.at::<u8>(0, 0) as u64;
-        (region.len, region.chunk_size) = ((count * CHUNK_LEN) as u64, CHUNK_LEN as u32);
+        (region.len, region.chunk_size) = ((count * chunk_len) as u64, chunk_len as u32);
         set_option(&socket, libc::SOL_XDP, libc::XDP_UMEM_REG, &region)?;
         use libc::{XDP_RX_RING, XDP_TX_RING, XDP_UMEM_COMPLETION_RING, XDP_UMEM_FILL_RING};
         for ring in [XDP_RX_RING, XDP_TX_RING, XDP_UMEM_FILL_RING, XDP_UMEM_COMPLETION_RING] {
@@ -59,10 +118,12 @@ impl XdpSocket {
             transmit: Ring::map(fd, libc::XDP_PGOFF_TX_RING as u64, offsets.tx, ring_size)?,
             fill: Ring::map(fd, libc::XDP_UMEM_PGOFF_FILL_RING, offsets.fr, ring_size)?,
             completion: Ring::map(fd, libc::XDP_UMEM_PGOFF_COMPLETION_RING, offsets.cr, ring_size)?,
-            free: (0..count).map(|index| (index * CHUNK_LEN) as u64).collect(),
+            free: (0..count).map(|index| (index * chunk_len) as u64).collect(),
             socket,
             buffers,
+            chunk_len,
             depth,
+            reserve,
             granted: 0,
             received: 0,
         };
@@ -70,7 +131,7 @@ impl XdpSocket {
 
         let address = libc::sockaddr_xdp {
             sxdp_family: libc::AF_XDP as u16,
-            sxdp_flags: libc::XDP_USE_NEED_WAKEUP,
+            sxdp_flags: libc::XDP_USE_NEED_WAKEUP | mode,
             sxdp_ifindex: interface,
             sxdp_queue_id: queue,
             sxdp_shared_umem_fd: 0,
@@ -114,9 +175,9 @@ impl XdpSocket {
         self.received + u64::from(self.receive.ready())
     }
 
-    /// How many buffers the kernel has been given for arriving frames, since the start.
+    /// How many buffers the kernel has been given for frames to this socket, since the start.
     pub fn granted(&self) -> u64 {
-        self.granted
+        self.granted.saturating_sub(self.reserve.into())
     }
 
     /// Whether frames are queued that the kernel has not taken yet.
@@ -173,15 +234,16 @@ impl XdpSocket {
 
     #[inline]
     fn queue(&mut self, addr: u64, len: Option<usize>) {
-        match len.filter(|len| (1..=room(addr)).contains(len)) {
+        match len.filter(|len| (1..=self.room(addr)).contains(len)) {
             Some(len) => self.transmit.push(xdp_desc { addr, len: len as u32, options: 0 }),
-            None => self.free.push(chunk_of(addr)),
+            None => self.free.push(self.chunk_of(addr)),
         }
     }
 
     fn recycle(&mut self) {
         for _ in 0..self.completion.ready() {
-            self.free.push(chunk_of(self.completion.pop()));
+            let address = self.completion.pop();
+            self.free.push(self.chunk_of(address));
         }
         self.completion.release();
         while self.granted - self.received < self.depth.into()
@@ -194,8 +256,19 @@ impl XdpSocket {
     }
 
     #[inline]
+    fn chunk_of(&self, address: u64) -> u64 {
+        address & !(self.chunk_len as u64 - 1)
+    }
+
+    /// The bytes from `address` to the end of its chunk.
+    #[inline]
+    fn room(&self, address: u64) -> usize {
+        self.chunk_len - (address - self.chunk_of(address)) as usize
+    }
+
+    #[inline]
     fn buffer(&mut self, address: u64) -> &mut [u8] {
-        let len = room(address);
+        let len = self.room(address);
         // SAFETY: `at` checks that the range is mapped, and it ends with its chunk. Callers took
         // the address from the receive ring or from `free`, so the kernel is not using the chunk,
         // and the borrow of `self` ends before it can be put on a ring again.
@@ -207,15 +280,6 @@ impl AsFd for XdpSocket {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.socket.as_fd()
     }
-}
-
-fn chunk_of(address: u64) -> u64 {
-    address - address % CHUNK_LEN as u64
-}
-
-/// The bytes from `address` to the end of its chunk.
-fn room(address: u64) -> usize {
-    CHUNK_LEN - address as usize % CHUNK_LEN
 }
 
 fn check(result: i32) -> io::Result<i32> {

@@ -7,7 +7,7 @@ use hickory_proto::rr::Name;
 use parking_lot::Mutex;
 use rootsentry_anchors::Anchor;
 use rootsentry_anchors::tracker::Sighting;
-use rootsentry_datapath::{Counters, SharedCounters};
+use rootsentry_datapath::{Arrivals, Counters, SharedCounters};
 use rootsentry_dnssec::Trust;
 use rootsentry_recursor::{Clock, Network};
 use rootsentry_sentinel::signal::{Report, Tally};
@@ -31,6 +31,7 @@ pub struct Resolver {
     pub(crate) counters: SharedCounters,
     /// What clients have signalled of their own anchors.
     pub(crate) signals: Mutex<Tally>,
+    pub(crate) arrivals: Arrivals,
     pub(crate) clock: Arc<dyn Clock>,
     pub(crate) runtime: Handle,
 }
@@ -57,6 +58,7 @@ impl Resolver {
             totals: Totals::default(),
             counters: SharedCounters::default(),
             signals: Mutex::new(Tally::new(MAX_SIGNALS)),
+            arrivals: Arrivals::default(),
             clock,
             runtime,
         })

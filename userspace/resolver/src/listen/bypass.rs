@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use rootsentry_datapath::udp::Peer;
-use rootsentry_datapath::{self as datapath, HotCache, Responder, covers};
+use rootsentry_datapath::{self as datapath, Arrivals, HotCache, Origin, Responder, covers};
 use rootsentry_sentinel::Stage;
 use tokio::net::UdpSocket;
 
@@ -16,7 +16,7 @@ use crate::waiting::Channel;
 
 pub struct Bypass {
     resolver: Arc<Resolver>,
-    /// The reply to a miss comes when its frame is long gone, so it leaves through a socket.
+    /// For the reply to a miss whose interface has been detached meanwhile.
     sockets: ArcSwap<Vec<(IpAddr, Arc<UdpSocket>)>>,
 }
 
@@ -40,6 +40,10 @@ impl Responder for Bypass {
             session: Session::new(&self.resolver, Stage::Worker),
         })
     }
+
+    fn arrivals(&self) -> Option<&Arrivals> {
+        Some(&self.resolver.arrivals)
+    }
 }
 
 struct BypassSession<'a> {
@@ -55,12 +59,52 @@ impl datapath::Session for BypassSession<'_> {
         out: &mut [u8],
         hot: Option<&HotCache>,
     ) -> Option<usize> {
-        match self.session.answer(query, peer.remote.ip(), Channel::Udp, out, hot) {
+        self.answer_or_resolve(None, query, peer, out, hot)
+    }
+
+    fn answer_from(
+        &mut self,
+        origin: &Origin<'_>,
+        query: &[u8],
+        peer: &Peer,
+        out: &mut [u8],
+        hot: Option<&HotCache>,
+    ) -> Option<usize> {
+        self.answer_or_resolve(Some(origin), query, peer, out, hot)
+    }
+}
+
+impl BypassSession<'_> {
+    #[inline]
+    fn answer_or_resolve(
+        &mut self,
+        origin: Option<&Origin<'_>>,
+        query: &[u8],
+        peer: &Peer,
+        out: &mut [u8],
+        hot: Option<&HotCache>,
+    ) -> Option<usize> {
+        let client = peer.remote.ip();
+        match self.session.answer(query, client, Channel::Udp, out, hot) {
             Disposition::Reply(len) => return Some(len),
             Disposition::Miss => {
-                let sockets = self.bypass.sockets.load();
+                let Bypass { resolver, sockets } = self.bypass;
+                let sockets = sockets.load();
                 let (_, socket) = sockets.iter().find(|(listen, _)| covers(*listen, peer.local))?;
-                self.bypass.resolver.reply_later(query, *peer, socket, Channel::Udp, Stage::Worker);
+                let return_path = origin.and_then(Origin::return_path);
+                let through_socket = resolver.through(socket, *peer);
+                let deliver = move |reply: Vec<u8>| {
+                    if !return_path.is_some_and(|path| path.send(&reply)) {
+                        through_socket(reply);
+                    }
+                };
+                resolver.answer_later(
+                    query,
+                    client,
+                    Channel::Udp,
+                    Stage::Worker,
+                    Box::new(deliver),
+                );
             }
             Disposition::Ignore => {}
         }

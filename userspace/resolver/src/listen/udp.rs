@@ -25,7 +25,9 @@ pub(super) async fn serve(
         if socket.async_io(Interest::READABLE, || batch.receive(socket.as_fd())).await.is_ok() {
             let (mut session, filtered) =
                 (Session::new(&resolver, Stage::Socket), filtered.snapshot());
+            let confirm = resolver.arrivals.confirming();
             batch.reply(socket.as_fd(), |query, peer, out| {
+                confirm(query, peer);
                 // A query from this host names the interface too, though it never crossed it.
                 let crossed =
                     filtered.contains(&(peer.interface, port)) && peer.remote.ip() != peer.local;
@@ -33,7 +35,14 @@ pub(super) async fn serve(
                 match session.answer(query, peer.remote.ip(), channel, out, None) {
                     Disposition::Reply(len) => return Some(len),
                     Disposition::Miss => {
-                        resolver.reply_later(query, *peer, &socket, channel, Stage::Socket)
+                        let deliver = resolver.through(&socket, *peer);
+                        resolver.answer_later(
+                            query,
+                            peer.remote.ip(),
+                            channel,
+                            Stage::Socket,
+                            Box::new(deliver),
+                        );
                     }
                     Disposition::Ignore => {}
                 }
@@ -46,19 +55,16 @@ pub(super) async fn serve(
 }
 
 impl Resolver {
-    /// Resolves a query and sends the reply from `socket`.
-    pub(super) fn reply_later(
-        self: &Arc<Self>,
-        query: &[u8],
-        peer: Peer,
+    /// Returns a function that sends a reply to `peer` from `socket`.
+    pub(super) fn through(
+        &self,
         socket: &Arc<UdpSocket>,
-        channel: Channel,
-        stage: Stage,
-    ) {
+        peer: Peer,
+    ) -> impl FnOnce(Vec<u8>) + use<> {
         let socket = Arc::clone(socket);
         let runtime = self.runtime.clone();
         // The client will ask again if this is lost, as with any datagram.
-        let deliver = move |reply: Vec<u8>| {
+        move |reply: Vec<u8>| {
             if udp::send(socket.as_fd(), &reply, &peer)
                 .is_err_and(|error| error.kind() == WouldBlock)
             {
@@ -67,7 +73,6 @@ impl Resolver {
                     let _ = socket.async_io(Interest::WRITABLE, send).await;
                 });
             }
-        };
-        self.answer_later(query, peer.remote.ip(), channel, stage, Box::new(deliver));
+        }
     }
 }

@@ -2,6 +2,7 @@
 //! nothing, and sends nothing.
 
 mod advice;
+mod datapath;
 mod host;
 mod report;
 mod state;
@@ -13,7 +14,6 @@ use std::process::ExitCode;
 use anyhow::{Result, anyhow};
 use jiff::Timestamp;
 use rootsentry_anchors::{AnchorSet, format};
-use rootsentry_datapath::requirements;
 
 use self::advice::paths;
 use self::report::{Grade, Report};
@@ -21,7 +21,7 @@ use self::validator::Validator;
 use crate::addresses;
 use crate::control::{Command, Status, client};
 use crate::output::{list, print, print_json, word};
-use crate::settings::{PathChoice, Role, Settings};
+use crate::settings::Settings;
 
 /// The file that the packaged service reads.
 const PACKAGED_CONFIG: &str = "/etc/rootsentry/rootsentry.toml";
@@ -87,7 +87,7 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
     if let Some(user) = &settings.user {
         report.judge("user", Grade::Error, crate::daemon::find_user(user).map(|user| user.name));
     }
-    examine_datapath(role, settings, running.as_ref(), report);
+    datapath::examine(role, settings, running.as_ref(), report);
     let is_ours = |listen| running.as_ref().is_some_and(|status| status.listen.contains(listen));
     for listen in settings.listen.iter().filter(|listen| !is_ours(listen)) {
         report.judge("address", Grade::Warning, host::address(listen.0));
@@ -145,42 +145,4 @@ fn read_anchors(files: &[PathBuf]) -> Result<AnchorSet> {
     let each: Result<Vec<_>, _> =
         files.iter().map(|file| format::read(file, Timestamp::now())).collect();
     Ok(each?.into_iter().flatten().collect())
-}
-
-fn examine_datapath(
-    role: Role,
-    settings: &Settings,
-    running: Option<&Status>,
-    report: &mut Report,
-) {
-    let (interfaces, is_serving) = (settings.datapath_config().interfaces, role == Role::Serve);
-    let is_vital = !is_serving || settings.datapath == Some(PathChoice::Xdp);
-    let grade = if is_vital { Grade::Error } else { Grade::Warning };
-    let capabilities = requirements::check_capabilities();
-    match capabilities {
-        Ok(()) => {
-            report.add("capabilities", Grade::Ok, "enough for XDP");
-            let verified =
-                format!("Linux {}, which accepts the eBPF programs", host::kernel_release());
-            report.judge(
-                "kernel",
-                grade,
-                requirements::check_kernel(is_serving).map(|()| verified),
-            );
-        }
-        Err(missing) => {
-            report.add("capabilities", grade, missing);
-            report.judge("kernel", grade, host::kernel_version());
-        }
-    }
-    for name in interfaces {
-        if running.is_some_and(|status| status.interfaces.iter().any(|own| own.name == name)) {
-            report.add("interface", Grade::Ok, format!("{name}, which the daemon is attached to"));
-            continue;
-        }
-        let outcome = requirements::check_interface(&name, is_serving);
-        let is_absent = matches!(outcome, Err(rootsentry_datapath::Error::NoInterface(_)));
-        let outcome = outcome.map(|queues| format!("{name}, queues: {queues}"));
-        report.judge("interface", if is_absent { Grade::Error } else { grade }, outcome);
-    }
 }

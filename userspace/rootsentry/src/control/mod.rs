@@ -5,7 +5,7 @@ pub(crate) mod server;
 
 use std::collections::BTreeMap;
 
-use rootsentry_datapath::{InterfaceStatus, Mode};
+use rootsentry_datapath::{InterfaceStatus, Mode, TcHook};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -109,6 +109,8 @@ pub(crate) enum WarningKind {
     ExportFailed,
     /// A configured interface is down, or cannot be attached to.
     InterfaceUnusable,
+    /// An interface is slower, or does less, than was asked for.
+    DatapathFallback,
     /// The host lacks an address that the daemon listens on.
     AddressMissing,
     ReloadFailed,
@@ -127,6 +129,39 @@ impl WarningKind {
     }
 }
 
+/// How queries reach the daemon, fastest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum WayIn {
+    XdpNative,
+    XdpGeneric,
+    Tc,
+    Socket,
+}
+
+/// An interface that the data path is attached to.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Interface {
+    pub(crate) name: String,
+    pub(crate) datapath: WayIn,
+    pub(crate) tc_hook: Option<TcHook>,
+    pub(crate) queues: u32,
+    pub(crate) kernel_cache: bool,
+}
+
+impl From<InterfaceStatus> for Interface {
+    fn from(
+        InterfaceStatus { name, datapath, tc_hook, queues, kernel_cache }: InterfaceStatus,
+    ) -> Self {
+        let datapath = match datapath {
+            Mode::XdpNative => WayIn::XdpNative,
+            Mode::XdpGeneric => WayIn::XdpGeneric,
+            Mode::Socket => WayIn::Tc,
+        };
+        Self { name, datapath, tc_hook, queues, kernel_cache }
+    }
+}
+
 /// A snapshot of the daemon.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Status {
@@ -135,8 +170,8 @@ pub(crate) struct Status {
     pub(crate) pid: u32,
     pub(crate) uptime_seconds: u64,
     /// The slowest mode that any interface is in.
-    pub(crate) datapath: Mode,
-    pub(crate) interfaces: Vec<InterfaceStatus>,
+    pub(crate) datapath: WayIn,
+    pub(crate) interfaces: Vec<Interface>,
     pub(crate) workers: usize,
     pub(crate) listen: Vec<Endpoint>,
     pub(crate) cache_bytes: usize,

@@ -6,13 +6,12 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use hickory_proto::rr::Name;
 use rootsentry_anchors::Summary;
-use rootsentry_datapath::Mode;
 use rootsentry_resolver::{Resolver, Statistics};
 use rootsentry_sentinel::{Reason, Stage};
 use serde_json::{Value, json, to_value};
 
 use super::Daemon;
-use crate::control::{Command, Status};
+use crate::control::{Command, Interface, Status, WayIn};
 use crate::settings::Domain;
 
 impl Daemon {
@@ -89,6 +88,7 @@ impl Daemon {
             state.datapath.as_ref().map(|datapath| datapath.status()).unwrap_or_default();
         let resolver = self.resolver().ok();
         datapath.counters.merge(&resolver.map(Resolver::counters).unwrap_or_default());
+        let interfaces: Vec<Interface> = datapath.interfaces.drain(..).map(Into::into).collect();
         let counters = Stage::ALL.iter().map(|&stage| {
             let count =
                 |&reason: &Reason| (reason.name().into(), datapath.counters.get(stage, reason));
@@ -99,10 +99,10 @@ impl Daemon {
             role: self.role,
             pid: std::process::id(),
             uptime_seconds: self.started.elapsed().as_secs(),
-            datapath: datapath.interfaces.iter().map(|i| i.datapath).max().unwrap_or(Mode::Socket),
+            datapath: interfaces.iter().map(|each| each.datapath).max().unwrap_or(WayIn::Socket),
             log_lines_suppressed: crate::logging::suppressed(),
             counters: counters.collect(),
-            interfaces: datapath.interfaces,
+            interfaces,
             workers: datapath.workers,
             listen: state.settings.listen.clone(),
             cache_bytes: resolver.map_or(0, Resolver::cache_bytes),

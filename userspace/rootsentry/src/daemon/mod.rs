@@ -63,7 +63,9 @@ struct State {
     negative: NegativeAnchors,
     refreshes: Refreshes,
     delivery: export::Delivery,
-    interface_problems: Vec<String>,
+    /// Why there is no data path, though `serve` was given an interface.
+    datapath_failure: Option<String>,
+    datapath_warnings: Vec<Warning>,
     missing_addresses: MissingAddresses,
     reload_failure: Option<String>,
     restart_needed: Option<String>,
@@ -84,7 +86,8 @@ impl State {
             negative: NegativeAnchors::default(),
             refreshes: Refreshes::default(),
             delivery: export::Delivery::default(),
-            interface_problems: Vec::new(),
+            datapath_failure: None,
+            datapath_warnings: Vec::new(),
             missing_addresses: MissingAddresses::among(settings),
             reload_failure: None,
             restart_needed: None,
@@ -110,10 +113,7 @@ impl State {
 
     /// Takes in what has changed by itself, and returns whether anything has.
     fn follow(&mut self, is_finished: impl Fn(&Path) -> bool) -> bool {
-        let problems =
-            self.datapath.as_ref().map(|datapath| datapath.health().problems).unwrap_or_default();
-        let has_news =
-            std::mem::replace(&mut self.interface_problems, problems) != self.interface_problems;
+        let has_news = self.follow_datapath();
         let has_moved = self.missing_addresses.follow(&self.settings);
         self.trust.follow(is_finished) | self.negative.expire() | has_news | has_moved
     }
@@ -197,6 +197,7 @@ impl Daemon {
         if let Some(datapath) = &state.datapath {
             datapath.publish(state.policy(self.fetcher.generation()));
         }
+        state.follow_datapath();
         state.update_warnings();
         result
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use rootsentry_anchors::LiveAnchors;
-use rootsentry_datapath::{Datapath, Duty, Error};
+use rootsentry_datapath::{Datapath, Duty, Error, Unfit};
 
 use super::files::AnchorFiles;
 use super::{Daemon, State};
@@ -62,8 +62,11 @@ impl State {
         anchors: &LiveAnchors,
     ) -> Result<()> {
         let config = settings.datapath_config();
+        self.datapath_failure = None;
+        let may_do_without = role == Role::Serve && settings.datapath != Some(PathChoice::Xdp);
+        let unfit = if may_do_without { Unfit::LeaveToSockets } else { Unfit::Refuse };
         if let Some(datapath) = &self.datapath {
-            return Ok(datapath.reconfigure(config)?);
+            return Ok(datapath.reconfigure_with(config, unfit)?);
         }
         if config.interfaces.is_empty() {
             return Ok(());
@@ -74,10 +77,9 @@ impl State {
                 hosted.as_ref().map(|hosted| hosted.filtered.clone()).unwrap_or_default(),
             ),
         };
-        let may_do_without = role == Role::Serve && settings.datapath != Some(PathChoice::Xdp);
-        match Datapath::start(config, duty, Arc::clone(anchors), self.policy(0)) {
+        match Datapath::start_with(config, unfit, duty, Arc::clone(anchors), self.policy(0)) {
             Err(error) if may_do_without && !matches!(error, Error::NoInterface(_)) => {
-                tracing::warn!("serving through sockets alone: {error}");
+                self.datapath_failure = Some(format!("serving through sockets alone: {error}"));
             }
             started => self.datapath = Some(started?),
         }

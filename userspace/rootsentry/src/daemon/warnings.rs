@@ -4,6 +4,7 @@
 use hickory_proto::rr::Name;
 use rootsentry_anchors::tracker::Sighting;
 use rootsentry_anchors::{AnchorSet, Dnskey};
+use rootsentry_datapath::Datapath;
 
 use super::State;
 use super::trust::{Owner, now};
@@ -11,17 +12,24 @@ use crate::control::{Warning, WarningKind};
 use crate::output::{list, word};
 
 impl State {
+    /// Returns whether the data path has anything new to say.
+    pub(super) fn follow_datapath(&mut self) -> bool {
+        let datapath = self.datapath.iter();
+        let problems = datapath.clone().flat_map(|datapath| datapath.health().problems);
+        let fallbacks = datapath.flat_map(Datapath::fallbacks).chain(self.datapath_failure.clone());
+        let warnings = (problems.map(|problem| WarningKind::InterfaceUnusable.saying(problem)))
+            .chain(fallbacks.map(|fallback| WarningKind::DatapathFallback.saying(fallback)));
+        let warnings = warnings.collect();
+        std::mem::replace(&mut self.datapath_warnings, warnings) != self.datapath_warnings
+    }
+
     pub(super) fn update_warnings(&mut self) {
         let (in_force, wanted) = (self.trust.in_force(), self.trust.wanted());
         let mut warnings: Vec<Warning> = self.trust.warnings().collect();
         warnings.extend(
             self.delivery.failure.iter().map(|failure| WarningKind::ExportFailed.saying(failure)),
         );
-        warnings.extend(
-            self.interface_problems
-                .iter()
-                .map(|problem| WarningKind::InterfaceUnusable.saying(problem)),
-        );
+        warnings.extend(self.datapath_warnings.iter().cloned());
         warnings.extend(
             self.missing_addresses.warnings().map(|text| WarningKind::AddressMissing.saying(text)),
         );

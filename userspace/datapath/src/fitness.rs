@@ -1,0 +1,118 @@
+//! What stands in the way of attaching to an interface, and what will be slower than it could be.
+//! The daemon and `rootsentry check` say it in the same words.
+
+use xdp::nic::XdpAct;
+
+use crate::error::Error;
+use crate::link::{Framing, Link};
+use crate::veth::PrivateVeth;
+use crate::{Config, TcHook, tc, xsk};
+
+/// With its headers and XDP's own room, a longer frame does not fit a page.
+const MAX_NATIVE_MTU: u32 = 3500;
+
+/// Looks only, and is cheap.
+pub(crate) fn check(link: &Link, is_serving: bool, hook: Option<TcHook>) -> Result<(), Error> {
+    let owner = match link.framing {
+        // With no XDP hook of its own to hold, another filter shows by its private veth's.
+        Framing::RawIp => {
+            Link::find(&PrivateVeth::names(link)[1]).ok().and_then(|end| end.xdp_program)
+        }
+        _ => link.xdp_program,
+    };
+    let refusal = |cause: String, remedy| Error::System {
+        action: format!("serve on {} through XDP", link.name),
+        cause,
+        remedy,
+    };
+    match owner {
+        Some(id) => Err(Error::InterfaceBusy { interface: link.name.clone(), id }),
+        None if is_serving && link.framing == Framing::RawIp => {
+            Err(refusal("it has no Ethernet header".into(), "leave it out of --interface"))
+        }
+        None if is_serving && (link.framing == Framing::Loopback || link.is_narrow()) => {
+            Err(Error::Unfit(link.name.clone()))
+        }
+        None => tc::choose(link, tc::sides(is_serving), hook).map(drop),
+    }
+}
+
+/// The fallbacks that can be told without attaching.
+pub(crate) fn foresee(link: &Link, is_serving: bool, config: &Config) -> Vec<String> {
+    let generic = must_be_generic(link, is_serving).or_else(|| why_not_native(link));
+    let generic = generic.filter(|_| link.framing == Framing::Ethernet);
+    let native = (is_serving && generic.is_none()).then(|| {
+        [
+            (config.kernel_cache > 0 && !link.delivers_xdp_tx()).then(|| no_kernel_cache(link)),
+            no_zero_copy(link),
+        ]
+    });
+    let other_hook =
+        tc::choose(link, tc::sides(is_serving), config.tc_hook).ok().and_then(|(_, why)| why);
+    let generic = generic.map(|cause| generic_mode(link, &cause));
+    [generic, other_hook].into_iter().chain(native.into_iter().flatten()).flatten().collect()
+}
+
+/// Native XDP would run on the ports, whose frames a socket on `link` cannot take. It would also
+/// answer what a standby port must ignore.
+pub(crate) fn must_be_generic(link: &Link, is_serving: bool) -> Option<String> {
+    (is_serving && link.has_ports).then(|| {
+        "its frames arrive on its ports, as a bond's or a bridge's do; \
+         for full speed, serve on a NIC that stands alone"
+            .into()
+    })
+}
+
+/// The cause and the remedy, if the interface shows why its driver refuses native XDP.
+pub(crate) fn why_not_native(link: &Link) -> Option<String> {
+    if link.supports(XdpAct::Basic) == Some(false) {
+        return Some(no_native_driver());
+    }
+    (link.mtu > MAX_NATIVE_MTU)
+        .then(|| format!("its MTU of {} is too large for native XDP; lower it to 1500", link.mtu))
+}
+
+pub(crate) fn no_native_driver() -> String {
+    "its driver has no native XDP; for full speed, use a NIC that has".into()
+}
+
+pub(crate) fn generic_mode(link: &Link, cause: &str) -> String {
+    format!("{} runs XDP in generic mode, which is slower, because {cause}", link.name)
+}
+
+pub(crate) fn sockets_alone(interface: &str, problem: &str) -> String {
+    format!("{interface} is served through sockets alone: {problem}")
+}
+
+pub(crate) fn no_kernel_cache(link: &Link) -> String {
+    format!(
+        "the in-kernel cache is off on {}, whose veth peer may drop what XDP sends; \
+         switch GRO on while the peer is up, with `ethtool -K PEER gro on` (Linux 6.3 or later)",
+        link.name
+    )
+}
+
+pub(crate) fn no_zero_copy(link: &Link) -> Option<String> {
+    let is_wasted = !xsk::zero_copy_holds(link.mtu) && link.supports(XdpAct::XskZeroCopy)?;
+    is_wasted.then(|| {
+        format!(
+            "{} copies each query, because zero-copy would drop the longest frames that its MTU \
+             of {} allows; lower it to 1500",
+            link.name, link.mtu
+        )
+    })
+}
+
+/// Why `link` is left alone, if its bridge or bond is among `links` too. The kernel allows XDP on
+/// only one of the two.
+pub(crate) fn covered<'a>(
+    link: &Link,
+    mut links: impl Iterator<Item = &'a Link>,
+) -> Option<String> {
+    let controller = links.find(|other| link.controller == Some(other.index))?;
+    let kind = controller.kind.as_ref().map_or("interface".into(), ToString::to_string);
+    Some(format!(
+        "{} is a port of the {kind} {}, which handles its packets instead; name only one of the two",
+        link.name, controller.name
+    ))
+}
