@@ -1,6 +1,6 @@
 //! The filter in front of real validators.
 
-use rootsentry_lab::{Ask, Client, Daemon, Dig, Internet, Lab, Peer, SERVER_V4, SERVERS, Wiring};
+use rootsentry_lab::{Ask, Client, Daemon, Internet, Lab, Peer, SERVER_V4, SERVERS, Wiring};
 
 use crate::truth_table;
 
@@ -22,9 +22,8 @@ fn truth_table_holds(peer: Peer, wiring: Wiring, flags: &str) {
     assert_eq!(status["datapath"], "xdp-native");
     assert_eq!(status["interfaces"][0]["queues"], wiring.queues);
     assert!(daemon.counter("worker", "is_ta_servfail") > 0);
-    let over_tcp =
-        Dig::one(&lab, SERVER_V4, &format!("root-key-sentinel-not-ta-{tag:05}.signed +tcp"));
-    assert_eq!(over_tcp.status, "NOERROR", "TCP is not filtered: {}", over_tcp.text);
+    truth_table::holds(&lab, tag, "+tcp");
+    assert_eq!(daemon.counter("ingress", "unusual") + daemon.counter("egress", "unusual"), 0);
 }
 
 const NO_OFFLOADS: Wiring = Wiring { queues: 1, mtu: 1500, offloads: false };

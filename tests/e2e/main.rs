@@ -40,6 +40,7 @@ mod signals;
 mod soak;
 mod stale;
 mod state;
+mod tcp;
 mod truth_table;
 mod unvalidated;
 mod validation;

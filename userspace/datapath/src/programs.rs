@@ -16,7 +16,7 @@ use ipnet::IpNet;
 use rootsentry_common::arrival::Arrival;
 use rootsentry_common::hot::Slot;
 use rootsentry_common::maps::{Address, Host, Shared};
-use rootsentry_common::{Dialects, Reason, Stage, TagSet};
+use rootsentry_common::{Dialects, Reason, Stage, TagSet, stream};
 
 use crate::arrivals::ArrivalTable;
 use crate::attach::program_names;
@@ -110,6 +110,7 @@ impl Programs {
             .map_max_entries("HOT", slots)
             .map_max_entries("ROUTES", if is_serving { MAX_ROUTES } else { 1 })
             .map_max_entries("ARRIVALS", if is_serving { ArrivalTable::LEN as u32 } else { 1 })
+            .map_max_entries("CONNECTIONS", if is_serving { 1 } else { stream::BUCKETS as u32 })
             .map_max_entries("LEFT_ALONE", if is_serving { 1 } else { MAX_LEFT_ALONE })
             .override_global("PORT", &port, true)
             .override_global("LINK_HEADER_LEN", &link_header_len, true)

@@ -9,6 +9,7 @@ pub mod hot;
 mod label;
 pub mod maps;
 mod reason;
+pub mod stream;
 mod verdict;
 
 pub use label::{Label, Spelling, Window};

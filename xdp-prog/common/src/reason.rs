@@ -22,7 +22,7 @@ macro_rules! named_enum {
 named_enum! {
     /// Where a packet was counted.
     Stage {
-        /// The XDP program, on arriving packets.
+        /// The XDP and tc programs on arriving packets.
         Ingress = "ingress",
         /// The tc program, on leaving packets.
         Egress = "egress",
@@ -38,7 +38,7 @@ named_enum! {
 named_enum! {
     /// Why a packet went the way it did.
     Reason {
-        /// Not UDP on the DNS port.
+        /// Not UDP on the DNS port. A TCP segment may count under other reasons as well.
         Other = "other",
         /// DNS, but the leftmost label is no sentinel.
         Ordinary = "ordinary",
@@ -64,7 +64,8 @@ named_enum! {
         TooLarge = "too_large",
         /// Left to the socket, because no reply to this client has lately been seen to leave this way.
         NewRoute = "new_route",
-        /// Left to the socket, because its checksum is wrong or its headers are unusual.
+        /// Left to the socket, because its checksum is wrong or its headers are unusual. In the
+        /// filter: passed, because its TCP stream cannot be followed.
         Unusual = "unusual",
         /// Answered from a finished answer.
         CacheHit = "cache_hit",
@@ -75,7 +76,8 @@ named_enum! {
         /// Answered with SERVFAIL, and not for the sentinel's sake.
         Failed = "failed",
         Refused = "refused",
-        /// Dropped, because too many queries or connections were waiting.
+        /// Dropped, because too many queries or connections were waiting. In the filter: passed,
+        /// because there was no room to remember a TCP connection or query.
         Overloaded = "overloaded",
         IsTaOriginal = "is_ta_original",
         IsTaServFail = "is_ta_servfail",

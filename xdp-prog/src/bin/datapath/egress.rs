@@ -10,11 +10,12 @@ use rootsentry_common::maps::{MAX_FRAME_LEN, Shared};
 use rootsentry_common::{Label, Reason, Reason::Malformed, Response, Stage, Verdict};
 use rootsentry_ebpf::datagram::{Datagram, End};
 use rootsentry_ebpf::message::{Header, Question, sentinel_label};
+use rootsentry_ebpf::network::Network;
 use rootsentry_ebpf::packet::Packet;
 
 use crate::maps::{self, PORT, came_in_on};
 use crate::marks::Exchange;
-use crate::rewrite;
+use crate::{rewrite, tcp};
 
 /// `TC_ACT_UNSPEC`, which is also `TCX_NEXT`: other programs on the hook still get the packet.
 pub const CONTINUE: i32 = -1;
@@ -31,7 +32,11 @@ pub fn transmit_on(interface: u64) -> i32 {
 /// Returns the action to take, or the reason to let the packet go on.
 #[inline(always)]
 pub fn filter_response(ctx: &TcContext) -> Result<i32, Reason> {
-    let datagram = Datagram::parse(Packet::of_tc(ctx)).ok_or(Reason::Other)?;
+    let network = Network::parse(Packet::of_tc(ctx)).ok_or(Reason::Other)?;
+    let Some(datagram) = Datagram::within(network) else {
+        maps::count(Stage::Egress, Reason::Other);
+        return Ok(tcp::follow_responses(ctx, network));
+    };
     if datagram.port(Packet::of_tc(ctx), End::Source) != Some(PORT.load()) {
         note_forwarded_query(ctx, datagram);
         return Err(Reason::Other);

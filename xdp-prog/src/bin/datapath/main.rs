@@ -2,7 +2,9 @@
 
 #![no_std]
 #![no_main]
+#![feature(asm_experimental_arch)]
 
+mod connections;
 mod egress;
 mod hot;
 mod ingress;
@@ -10,7 +12,9 @@ mod maps;
 mod marks;
 mod rewrite;
 mod routes;
+mod segment;
 mod steer;
+mod tcp;
 mod veth;
 
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
@@ -27,14 +31,14 @@ pub fn rootsentry_in(ctx: XdpContext) -> u32 {
     XDP_PASS
 }
 
-/// On the filtered interface: the same for the queries that XDP cannot take.
+/// On the filtered interface: the same for TCP, and on links that XDP cannot take.
 #[classifier]
 pub fn rootsentry_tin(ctx: TcContext) -> i32 {
     if LINK_HEADER_LEN.load() == 0 {
         let (Ok(reason) | Err(reason)) = ingress::note_query_at_tc(&ctx);
         maps::count(Stage::Ingress, reason);
     }
-    egress::CONTINUE
+    tcp::follow_queries(&ctx)
 }
 
 /// On the filtered interface: diverts the responses that must become SERVFAIL.

@@ -1,0 +1,41 @@
+//! The sentinel over TCP, behind the filter.
+
+mod edges;
+mod live;
+mod seeded;
+mod wire;
+
+use rootsentry_sentinel::message::be16;
+
+/// A message as it goes over TCP.
+fn framed(message: &[u8]) -> Vec<u8> {
+    [&(message.len() as u16).to_be_bytes(), message].concat()
+}
+
+/// The whole messages that `stream` begins with.
+fn messages(mut stream: &[u8]) -> Vec<&[u8]> {
+    let mut messages = Vec::new();
+    while let Some(message) = be16(stream, 0).and_then(|len| stream.get(2..2 + usize::from(len))) {
+        messages.push(message);
+        stream = &stream[2 + message.len()..];
+    }
+    messages
+}
+
+/// What the filter makes of `response` when it must fail.
+fn failed(response: &[u8]) -> Vec<u8> {
+    let records: u16 = [6, 8, 10].map(|at| be16(response, at).unwrap()).iter().sum();
+    let mut failed = response.to_vec();
+    failed[3] = response[3] & 0x90 | 2;
+    failed[6..10].fill(0);
+    failed[10..12].copy_from_slice(&records.to_be_bytes());
+    failed
+}
+
+/// `query` with a TSIG record of the size that HMAC-SHA256 gives.
+fn signed(mut query: Vec<u8>) -> Vec<u8> {
+    query[11] += 1;
+    query.extend(b"\x03key\x00\x00\xfa\x00\xff\x00\x00\x00\x00\x00\x3d\x0bhmac-sha256\x00");
+    query.extend([0; 48]);
+    query
+}
