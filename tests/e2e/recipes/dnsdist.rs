@@ -1,11 +1,9 @@
 //! PowerDNS Recursor behind dnsdist, with the filter between them.
 
-use rootsentry_lab::{Dig, Internet, Key, SERVER_V4, wait_for};
+use rootsentry_lab::{Dig, Internet, Key, SERVER_V4, SERVERS, wait_for};
 
 use super::Host;
 use crate::truth_table;
-
-const TRANSPORTS: [&str; 4] = ["+notcp", "+https", "+tcp", "+tls"];
 
 /// Follows the recipe, on a host that has a certificate and serves IPv6 clients too.
 fn behind_dnsdist() -> Host {
@@ -51,8 +49,34 @@ fn its_clients_get_the_sentinel_over_every_transport() {
            echo 'addACL("2001:db8::/64")' | cat ipv6 - >> dnsdist.conf
            systemctl restart dnsdist"#,
     );
-    for transport in TRANSPORTS {
-        truth_table::holds(&host.lab, host.internet.root_key.tag, transport);
+    let trusted = host.internet.root_key.tag;
+    for transport in ["+notcp", "+https", "+tcp"] {
+        truth_table::holds(&host.lab, trusted, transport);
+    }
+    verdicts_hold_over_tls(&host, trusted);
+}
+
+/// dig takes some 50 ms for each TLS connection, so these are only the heart of the table.
+fn verdicts_hold_over_tls(host: &Host, trusted: u16) {
+    let other = trusted % 60_000 + 1;
+    let rows = [
+        ("is", trusted, true),
+        ("is", other, false),
+        ("not", trusted, false),
+        ("not", other, true),
+    ];
+    for server in SERVERS {
+        for (style, sees_ad) in [("+noedns +noadflag", false), ("+adflag", true), ("+dnssec", true)]
+        {
+            for (sense, tag, passes) in rows {
+                let query = format!("root-key-sentinel-{sense}-ta-{tag:05}.signed +tls {style}");
+                let reply = Dig::one(&host.lab, server, &query);
+                assert!(reply.text.contains("(TLS)"), "{}", reply.text);
+                let found = (reply.status.as_str(), reply.count("ANSWER") > 0, reply.has("ad"));
+                let status = if passes { "NOERROR" } else { "SERVFAIL" };
+                assert_eq!(found, (status, passes, passes && sees_ad), "{}", reply.text);
+            }
+        }
     }
 }
 
@@ -82,7 +106,7 @@ allow-from=127.0.0.1,192.0.2.0/24' >> /etc/powerdns/recursor.d/site.conf
            sed -i 's/^newServer(\(.*\))/newServer({address=\1, useProxyProtocol=true})/' /etc/dnsdist/dnsdist.conf
            systemctl restart pdns-recursor; systemctl restart dnsdist"#,
     );
-    for transport in TRANSPORTS {
+    for transport in ["+notcp", "+https", "+tcp", "+tls"] {
         assert_eq!(is_ta(&host, &untrusted, transport), "NOERROR", "{transport}");
     }
 }
