@@ -150,19 +150,26 @@ fn a_flood_of_connections_leaks_no_ad_bit_and_leaves_the_table_usable() {
 #[test]
 fn a_client_that_truncation_sends_to_tcp_gets_its_servfail() {
     let lab = Lab::new(Wiring::default());
-    let records: String = (1..200).map(|host| format!("* A 203.0.113.{host}\n")).collect();
+    // Each family has its own names, since a cached answer shows AD even when it is truncated.
+    let name = |sense, server: IpAddr| {
+        Ask::sentinel(sense, OTHER + u16::from(server.is_ipv6()), "large.").name
+    };
+    let names = SERVERS.map(|server| [name("is", server), name("not", server)]).concat();
+    let each_name = |host| names.iter().map(move |name| format!("{name} A 203.0.113.{host}\n"));
+    // Too many for UDP. dnsmasq fails to validate a much larger set.
+    let records: String = (1..=90).flat_map(each_name).collect();
     let key = Key::generate(&lab, "large.", Internet::ALGORITHM);
     let internet =
         Internet::new(&lab, &[Zone::new("large.", &records).signed(&lab, &[&key], "")], "");
     let _validator = Peer::Dnsmasq.setup(&lab, &internet).start();
     let _daemon = Daemon::start(&lab, "filter --interface eth0 --anchors root.ds --no-tracking");
     for server in SERVERS {
-        for (sense, status, answers) in [("not", "SERVFAIL", 0), ("is", "NOERROR", 199)] {
-            let name = Ask::sentinel(sense, internet.root_key.tag, "large.").name;
-            let reply = Dig::one(&lab, server, &format!("{name} +noadflag"));
+        for (sense, status, answers) in [("is", "SERVFAIL", 0), ("not", "NOERROR", 90)] {
+            let reply = Dig::one(&lab, server, &format!("{} +noadflag", name(sense, server)));
             let found = (reply.status.as_str(), reply.count("ANSWER"), reply.has("ad"));
             assert_eq!(found, (status, answers, false), "{}", reply.text);
             assert!(reply.text.contains("(TCP)"), "{}", reply.text);
+            assert!(reply.count("ANSWER") + reply.count("ADDITIONAL") >= 90, "{}", reply.text);
         }
     }
 }
