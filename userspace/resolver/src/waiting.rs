@@ -48,7 +48,7 @@ pub(crate) struct Waiter {
 pub(crate) struct Client(Option<IpAddr>);
 
 impl Client {
-    /// For a prefetch.
+    /// For a prefetch, or a question that has to be asked again.
     pub(crate) const NOBODY: Self = Self(None);
 }
 

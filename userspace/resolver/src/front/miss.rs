@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use rootsentry_recursor::{Failure, FailureKind, Request as RecursorRequest};
+use rootsentry_sentinel::dns::SERVFAIL;
 use rootsentry_sentinel::signal::Signal;
 use rootsentry_sentinel::{Reason, Stage};
 use tokio::sync::oneshot;
@@ -50,7 +51,17 @@ impl Resolver {
         wanted.signals = Signal::all_in(query);
         let arrived = self.clock.now().monotonic();
         let waiter = Waiter { query: request.without_options(), channel, stage, arrived, deliver };
+        self.wait(key, wanted, client.into(), waiter);
+    }
 
+    fn wait(
+        self: &Arc<Self>,
+        key: Key,
+        mut wanted: RecursorRequest,
+        client: Client,
+        waiter: Waiter,
+    ) {
+        let arrived = waiter.arrived;
         let view = self.view.load();
         let mut table = self.waiting.lock();
         if let Some((serial, entry)) = table.find(key.bytes()) {
@@ -69,7 +80,6 @@ impl Resolver {
             return;
         }
 
-        let client = Client::from(client);
         let mut evicted = None;
         if table.questions() >= view.recursor.max_waiting() {
             let Some((victim, limit)) = table.victim(client) else {
@@ -179,9 +189,18 @@ impl Resolver {
         packed: &Packed,
         reason: Reason,
     ) {
-        for Waiter { query, channel, stage, arrived, deliver } in waiters {
-            let Ok(request) = Request::parse(&query, true) else { continue };
-            let mut session = Session::new(self, stage);
+        for waiter in waiters {
+            let Ok(request) = Request::parse(&waiter.query, true) else { continue };
+            let mut session = Session::new(self, waiter.stage);
+            // The anchors may have changed since the answer was made.
+            if packed.generation != session.view.generation && packed.rcode != SERVFAIL as u8 {
+                let key = request.key();
+                if let Some(wanted) = key.request() {
+                    self.wait(key, wanted, Client::NOBODY, waiter);
+                }
+                continue;
+            }
+            let Waiter { channel, arrived, .. } = waiter;
             let mut out = vec![0; write::room_for(&request, packed)];
             let len = session.reply(&request, packed, channel, &mut out);
             out.truncate(len);
@@ -189,7 +208,50 @@ impl Resolver {
             session.replies.timed += 1;
             self.totals.answer_time.observe(session.now.monotonic().saturating_sub(arrived), 1);
             drop(session);
-            deliver(out);
+            (waiter.deliver)(out);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use hickory_proto::rr::Name;
+
+    use super::*;
+    use crate::{Config, Trust};
+
+    #[tokio::test]
+    async fn an_answer_of_an_older_generation_is_found_again_and_not_given() {
+        let config = Config {
+            allow: Vec::new(),
+            dialects: Default::default(),
+            root_hints: Vec::new(),
+            forwarders: Vec::new(),
+            validate: false,
+            minimise_qname: false,
+            query_loopback: false,
+            ipv6_upstream: false,
+            signalling: None,
+            cache_size: 1 << 20,
+        };
+        let trust =
+            Trust { anchors: Arc::new([].into_iter().collect()), insecure: Default::default() };
+        let resolver = Resolver::new(config, trust, tokio::runtime::Handle::current());
+        let query = b"\0\0\x01\0\0\x01\0\0\0\0\0\0\x09localhost\0\0\x01\0\x01";
+        let key = Request::parse(query, true).ok().unwrap().key();
+        let old = Session::new(&resolver, Stage::Tcp).assemble(&key).unwrap();
+        resolver.flush(&Name::root());
+
+        let (sender, mut reply) = oneshot::channel();
+        let waiter = Waiter {
+            query: query[..].into(),
+            channel: Channel::Tcp,
+            stage: Stage::Tcp,
+            arrived: resolver.clock.now().monotonic(),
+            deliver: Box::new(|reply| drop(sender.send(reply))),
+        };
+        resolver.reply_to(vec![waiter], &old, Reason::Resolved);
+        assert!(reply.try_recv().is_err());
+        assert!(reply.await.unwrap().ends_with(&[127, 0, 0, 1]));
     }
 }
