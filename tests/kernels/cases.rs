@@ -21,10 +21,12 @@ impl Cases<'_> {
         device.select(self.guest);
         self.wait_for_answers();
         let _daemon = self.start(&filter_arguments(device));
+        // A packet with no Ethernet header is rewritten in the kernel.
+        let stage = if device == Device::WireGuard { "egress" } else { "worker" };
         self.before_and_after_failover(device, || {
-            let before = self.counter("worker", "is_ta_servfail");
+            let before = self.counter(stage, "is_ta_servfail");
             self.truth_table_holds();
-            assert!(self.counter("worker", "is_ta_servfail") > before, "no verdict by a worker");
+            assert!(self.counter(stage, "is_ta_servfail") > before, "no verdict at {stage}");
         });
         let status = self.status();
         let is_generic = matches!(device, Device::E1000e | Device::Vlan);
@@ -35,13 +37,26 @@ impl Cases<'_> {
     }
 
     pub fn serve(&self, device: Device) {
+        // Under generic XDP, virtio_net hands over the unfinished checksums of a client on the same
+        // host, and such a query takes the socket. Finish them, as for a real wire.
+        let offload = if matches!(device, Device::Bond | Device::Vlan) { "off" } else { "on" };
+        self.guest.lab.client.shell(&format!("ethtool -K bridge0 tx {offload}"));
         device.select(self.guest);
         let _daemon = self.start_serving(device);
         self.before_and_after_failover(device, || {
             let before = self.counter("ingress", "diverted");
             self.truth_table_holds();
             if device != Device::WireGuard {
-                assert!(self.counter("ingress", "diverted") > before, "no query reached a worker");
+                // By the second round, the kernel may have every name of the table in its cache.
+                let client = Client::new(&self.guest.lab.client, (SERVERS[0], 53));
+                for count in before..before + 3 {
+                    assert_eq!(client.rcode(&Ask::new(format!("new-{count}.signed."))), 0);
+                }
+                let ingress = &self.status()["counters"]["ingress"];
+                assert!(
+                    ingress["diverted"].as_u64() > Some(before),
+                    "no worker was used: {ingress}"
+                );
                 self.wait_for_the_kernel_cache();
             }
         });
