@@ -131,7 +131,7 @@ fn leave(skb: *mut __sk_buff, entry: &'static Entry) -> i32 {
 fn finish(direction: &Direction) -> i32 {
     let failed = direction.segment.failed.get() != 0;
     direction.unlock();
-    if failed { TC_ACT_SHOT as i32 } else { CONTINUE }
+    if failed { TC_ACT_SHOT } else { CONTINUE }
 }
 
 /// Takes a client's SYN that brings data (RFC 7413).
