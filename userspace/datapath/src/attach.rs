@@ -35,6 +35,8 @@ pub(crate) struct Attachment {
     xdp: Vec<(Link, u32)>,
     tc: Vec<Hooked>,
     fallbacks: Vec<String>,
+    /// Why XDP must send nothing here.
+    unsafe_xdp_tx: Option<String>,
     losses: u32,
     ring_full: u64,
 }
@@ -66,6 +68,7 @@ impl Attachment {
             xdp: Vec::new(),
             tc: Vec::new(),
             fallbacks: other_hook.into_iter().chain(no_tcp).collect(),
+            unsafe_xdp_tx: None,
             losses: 0,
             ring_full: 0,
         };
@@ -75,7 +78,12 @@ impl Attachment {
             let generic = fitness::must_be_generic(&link, is_serving);
             this.status.datapath = this.attach_xdp(xdp_name, &link, generic)?;
         }
-        let queues = link.queues.min(MAX_QUEUES as u32);
+        // virtio_net adds queues for XDP, if it has any to spare.
+        this.link = Link::find(&link.name)?;
+        if this.status.datapath == Mode::XdpNative && this.link.queues == link.queues {
+            this.unsafe_xdp_tx = fitness::unsafe_xdp_tx(&link);
+        }
+        let queues = this.link.queues.min(MAX_QUEUES as u32);
         let sockets = if is_serving {
             this.bind_to_nic(queues)?
         } else {
@@ -222,8 +230,10 @@ impl Attachment {
 
     /// Lets the in-kernel cache answer for as long as its replies can arrive.
     pub(crate) fn review_kernel_cache(&mut self) {
-        let is_deliverable =
-            |_: &_| self.status.datapath == Mode::XdpGeneric || self.link.delivers_xdp_tx();
+        let is_deliverable = |_: &_| {
+            self.status.datapath == Mode::XdpGeneric
+                || self.unsafe_xdp_tx.is_none() && self.link.delivers_xdp_tx()
+        };
         let mask = self.programs.hot().filter(is_deliverable).map_or(0, |hot| hot.mask());
         self.programs.shared().cache_mask.set(mask);
         self.status.kernel_cache = mask != 0;
@@ -232,7 +242,9 @@ impl Attachment {
     /// A line for each way in which this is slower, or does less, than was asked for.
     pub(crate) fn fallbacks(&self) -> impl Iterator<Item = String> {
         let lacks_cache = self.programs.hot().is_some() && !self.status.kernel_cache;
-        let cache = lacks_cache.then(|| fitness::no_kernel_cache(&self.link));
+        let why =
+            || self.unsafe_xdp_tx.clone().unwrap_or_else(|| fitness::no_kernel_cache(&self.link));
+        let cache = lacks_cache.then(why);
         self.fallbacks.iter().cloned().chain(cache)
     }
 }

@@ -6,7 +6,7 @@ use xdp::nic::XdpAct;
 use crate::error::Error;
 use crate::link::{Framing, Link};
 use crate::veth::PrivateVeth;
-use crate::{Config, TcHook, tc, xsk};
+use crate::{Config, TcHook, ethtool, tc, xsk};
 
 /// With its headers and XDP's own room, a longer frame does not fit a page.
 const MAX_NATIVE_MTU: u32 = 3500;
@@ -90,6 +90,19 @@ pub(crate) fn no_kernel_cache(link: &Link) -> String {
          switch GRO on while the peer is up, with `ethtool -K PEER gro on` (Linux 6.3 or later)",
         link.name
     )
+}
+
+/// For an interface that got no queues of its own for XDP. With more queues than CPUs, virtio_net
+/// takes it that it did, and sends on one that does not exist, which crashes the kernel.
+pub(crate) fn unsafe_xdp_tx(link: &Link) -> Option<String> {
+    let cpus = aya::util::nr_cpus().unwrap_or(1);
+    (link.queues as usize > cpus && ethtool::driver(link.index)? == "virtio_net").then(|| {
+        format!(
+            "the in-kernel cache is off on {0}, because with more queues than CPUs virtio_net would \
+             crash the kernel; stop the daemon, and run `ethtool -L {0} combined {cpus}`",
+            link.name
+        )
+    })
 }
 
 pub(crate) fn no_zero_copy(link: &Link) -> Option<String> {

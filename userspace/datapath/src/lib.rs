@@ -11,6 +11,7 @@ mod counters;
 mod delivery;
 mod engine;
 mod error;
+mod ethtool;
 mod fitness;
 mod heartbeat;
 mod hot;

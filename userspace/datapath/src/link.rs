@@ -1,7 +1,6 @@
 //! Looks up network interfaces.
 
 use std::io;
-use std::os::fd::AsRawFd;
 
 use netlink_packet_route::RouteNetlinkMessage as Route;
 use netlink_packet_route::link::{
@@ -10,6 +9,7 @@ use netlink_packet_route::link::{
 use xdp::nic::{NicIndex, XdpAct};
 
 use crate::error::{Doing, Error};
+use crate::ethtool::channels;
 use crate::netlink::{self, request};
 
 /// More than any bond has. A bridge's first ports are enough to tell what it is for.
@@ -160,22 +160,4 @@ fn program_id(programs: &[LinkXdp]) -> Option<u32> {
         LinkXdp::ProgId(id) | LinkXdp::DrvProgId(id) | LinkXdp::SkbProgId(id) => Some(*id),
         _ => None,
     })
-}
-
-/// The queues that receive: those that do nothing else, and the combined ones that most NICs have.
-fn channels(index: u32) -> Option<u32> {
-    const ETHTOOL_GCHANNELS: u32 = 0x3c;
-    let socket = std::os::unix::net::UnixDatagram::unbound().ok()?;
-    // `struct ethtool_channels`: the command, four maxima, and four counts.
-    let mut channels = [ETHTOOL_GCHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
-    // SAFETY: zeroes are valid for this C struct.
-    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-    for (to, from) in request.ifr_name.iter_mut().zip(interface_name(index)?.bytes()) {
-        *to = from as libc::c_char;
-    }
-    request.ifr_ifru.ifru_data = channels.as_mut_ptr().cast();
-    // SAFETY: the kernel writes only `channels`, which has the size that the command implies.
-    let result = unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) };
-    let [.., receiving, _, _, combined] = channels;
-    Some(receiving + combined).filter(|&count| result == 0 && count > 0)
 }
