@@ -74,6 +74,21 @@ impl Cases<'_> {
         assert_eq!(fallbacks(&status, device).len(), usize::from(!is_native), "{status:#}");
     }
 
+    /// With more queues than CPUs and none to spare, a reply from XDP would crash virtio_net.
+    pub fn serve_sends_nothing_from_xdp_with_more_queues_than_cpus(&self) {
+        Device::SpareQueues.select(self.guest);
+        self.guest.shell("ethtool -L virtio1 combined 8");
+        let _daemon = self.start_serving(Device::SpareQueues);
+        let client = Client::new(&self.guest.lab.client, (SERVERS[0], 53));
+        for _ in 0..50 {
+            assert_eq!(client.rcode(&Ask::new("target.signed.")), 0);
+        }
+        let status = self.status();
+        assert!(status["counters"]["ingress"]["diverted"].as_u64() > Some(0), "{status:#}");
+        let warnings = fallbacks(&status, Device::SpareQueues);
+        assert!(matches!(warnings[..], [warning] if warning.contains("CPUs")), "{status:#}");
+    }
+
     /// Without tcx, an `ingress` qdisc leaves no hook for leaving packets.
     pub fn filter_refuses_an_ingress_qdisc(&self) {
         Device::Virtio.select(self.guest);

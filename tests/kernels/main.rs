@@ -95,6 +95,9 @@ fn test(kernel: &Kernel, options: &Options) -> Vec<bool> {
         let uses_sockets = || cases.serve_uses_sockets_beside_an_ingress_qdisc();
         serving.push(("serve ingress-qdisc".into(), Box::new(uses_sockets)));
     }
+    // Last, since a failure takes the guest with it.
+    let sends_nothing = || cases.serve_sends_nothing_from_xdp_with_more_queues_than_cpus();
+    serving.push(("serve more-queues".into(), Box::new(sends_nothing)));
     let filters = &options.filters;
     for tests in [&mut loading, &mut filtering, &mut serving] {
         tests.retain(|(name, _)| filters.is_empty() || filters.iter().any(|f| name.contains(f)));
