@@ -14,7 +14,7 @@ use crate::programs::Loading;
 use crate::tc::{self, Hooked};
 use crate::veth::PrivateVeth;
 use crate::xsk::{self, Transfer};
-use crate::{Config, Duty, InterfaceStatus, Mode, Programs, XdpSocket, fitness};
+use crate::{Config, Duty, InterfaceStatus, Mode, Programs, XdpSocket, ethtool, fitness};
 
 /// Frames that can wait for a worker. The filter's are few, so that they stay in the CPU's cache:
 /// its kernel program takes over when the ring is full. The resolver's must last through a whole
@@ -31,6 +31,8 @@ pub(crate) struct Attachment {
     pub(crate) link: Link,
     pub(crate) status: InterfaceStatus,
     pub(crate) delivery: Arc<Delivery>,
+    /// The queues that a socket can send on. The kernel takes no frame from one on any other.
+    pub(crate) sending_queues: u32,
     /// Each interface that has an XDP program of ours, with the program's ID.
     xdp: Vec<(Link, u32)>,
     tc: Vec<Hooked>,
@@ -65,6 +67,10 @@ impl Attachment {
             link: link.clone(),
             status,
             delivery: Arc::default(),
+            // Before XDP, since those that virtio_net adds for it are closed to sockets.
+            sending_queues: ethtool::sending_channels(link.index)
+                .filter(|_| is_serving)
+                .unwrap_or(u32::MAX),
             xdp: Vec::new(),
             tc: Vec::new(),
             fallbacks: other_hook.into_iter().chain(no_tcp).collect(),

@@ -137,13 +137,13 @@ impl Engine {
             ARRIVED
         });
         self.surroundings.tell_addresses(std::slice::from_mut(&mut attachment), &self.policy)?;
-        for (number, socket) in sockets.into_iter().enumerate() {
-            let queue = Queue::new(socket, number, &attachment, &self.config);
-            if let Err(error) = queue.and_then(|queue| self.pool.adopt(queue, &self.heartbeat)) {
-                self.pool.release(link.index);
-                return Err(error).doing("start a worker thread", "lower --workers");
-            }
+        let adopted = Queue::of_sockets(sockets, &attachment, &self.config).and_then(|queues| {
+            queues.into_iter().try_for_each(|queue| self.pool.adopt(queue, &self.heartbeat))
+        });
+        if adopted.is_err() {
+            self.pool.release(link.index);
         }
+        adopted.doing("start a worker thread", "lower --workers")?;
         tracing::info!("attached to {}, port {}", link.name, self.config.port);
         let shared = Arc::clone(attachment.programs.shared());
         self.attachments.push(attachment);

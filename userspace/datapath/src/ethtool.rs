@@ -14,6 +14,12 @@ pub(crate) fn channels(index: u32) -> Option<u32> {
     Some(receiving + combined).filter(|&count| count > 0)
 }
 
+/// Likewise the queues that send.
+pub(crate) fn sending_channels(index: u32) -> Option<u32> {
+    let [_, _, _, _, _, _, sending, _, combined, ..] = ask(index, ETHTOOL_GCHANNELS)?;
+    Some(sending + combined).filter(|&count| count > 0)
+}
+
 pub(crate) fn driver(index: u32) -> Option<String> {
     // `struct ethtool_drvinfo`: the command, and then the name.
     let info = ask(index, ETHTOOL_GDRVINFO)?;

@@ -98,7 +98,7 @@ pub(crate) fn unsafe_xdp_tx(link: &Link) -> Option<String> {
     let cpus = aya::util::nr_cpus().unwrap_or(1);
     (link.queues as usize > cpus && ethtool::driver(link.index)? == "virtio_net").then(|| {
         format!(
-            "the in-kernel cache is off on {0}, because with more queues than CPUs virtio_net would \
+            "{0} has its in-kernel cache off, because with more queues than CPUs virtio_net would \
              crash the kernel; stop the daemon, and run `ethtool -L {0} combined {cpus}`",
             link.name
         )

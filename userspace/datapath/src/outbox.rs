@@ -15,6 +15,8 @@ use crate::XdpSocket;
 
 /// Ethernet with two tags, IPv6 and UDP.
 const MAX_HEADERS_LEN: usize = 22 + 40 + 8;
+/// Room for a reply to every query that can wait on one question, several times over.
+const MAX_FRAMES: usize = 16_384;
 
 /// One queue's waiting frames.
 pub(crate) struct Outbox {
@@ -33,6 +35,17 @@ impl Outbox {
 
     pub(crate) fn bell(&self) -> BorrowedFd<'_> {
         self.bell.as_fd()
+    }
+
+    /// Drops the frame if the worker is that far behind, as a full ring would.
+    pub(crate) fn push(&self, frame: Vec<u8>) {
+        let mut frames = self.frames();
+        if frames.len() < MAX_FRAMES {
+            frames.push_back(frame);
+        }
+        if !self.has_frames.swap(true, Ordering::Relaxed) {
+            let _ = self.bell.write(1);
+        }
     }
 
     /// Queues on `socket` as many frames as it has buffers for.
@@ -92,11 +105,7 @@ impl ReturnPath {
         };
         self.datagram.turn_around(&mut frame);
         self.datagram.finish(&mut frame, reply.len());
-        let mut frames = outbox.frames();
-        frames.push_back(frame);
-        if !outbox.has_frames.swap(true, Ordering::Relaxed) {
-            let _ = outbox.bell.write(1);
-        }
+        outbox.push(frame);
         true
     }
 }

@@ -40,6 +40,8 @@ pub(crate) struct Queue {
     index: usize,
     shared: Arc<SharedMap>,
     hot: Option<Arc<HotCache>>,
+    can_send: bool,
+    /// Its own, or if it cannot send, that of a queue that can.
     outbox: Arc<Outbox>,
     delivery: Arc<Delivery>,
     lost: u64,
@@ -48,22 +50,31 @@ pub(crate) struct Queue {
 }
 
 impl Queue {
-    pub(crate) fn new(
-        socket: XdpSocket,
-        index: usize,
+    pub(crate) fn of_sockets(
+        sockets: Vec<XdpSocket>,
         attachment: &Attachment,
         config: &Config,
-    ) -> io::Result<Self> {
-        let (shared, hot) =
-            (Arc::clone(attachment.programs.shared()), attachment.programs.hot().cloned());
-        let (outbox, delivery) = (Outbox::new()?, Arc::clone(&attachment.delivery));
-        let busy_poll = config.busy_poll;
-        Ok(Self { socket, busy_poll, index, shared, hot, outbox, delivery, lost: 0, received: 0 })
+    ) -> io::Result<Vec<Self>> {
+        let senders = sockets.len().min(attachment.sending_queues as usize);
+        let outboxes = (0..senders).map(|_| Outbox::new()).collect::<io::Result<Vec<_>>>()?;
+        let queue = |(index, socket)| Self {
+            socket,
+            busy_poll: config.busy_poll,
+            index,
+            shared: Arc::clone(attachment.programs.shared()),
+            hot: attachment.programs.hot().cloned(),
+            can_send: index < senders,
+            outbox: Arc::clone(&outboxes[index % senders]),
+            delivery: Arc::clone(&attachment.delivery),
+            lost: 0,
+            received: 0,
+        };
+        Ok(sockets.into_iter().enumerate().map(queue).collect())
     }
 
     /// Each becomes readable when there is work.
-    pub(crate) fn descriptors(&self) -> [BorrowedFd<'_>; 2] {
-        [self.socket.as_fd(), self.outbox.bell()]
+    pub(crate) fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        std::iter::once(self.socket.as_fd()).chain(self.can_send.then(|| self.outbox.bell()))
     }
 
     pub(crate) fn interface(&self) -> u32 {
@@ -118,7 +129,9 @@ impl Queue {
         let (mut session, mut query) = (None, [0; MAX_QUERY_LEN]);
         let hot = self.hot.as_deref().filter(|_| self.shared.cache_mask.get() != 0);
         let interface = self.interface();
-        self.outbox.empty_into(&mut self.socket);
+        if self.can_send {
+            self.outbox.empty_into(&mut self.socket);
+        }
         self.socket.receive(|frame, len| {
             let datagram = Datagram::parse(&frame[..len]).ok()?;
             let payload = datagram.payload();
@@ -135,7 +148,11 @@ impl Queue {
                 .get_or_insert_with(|| responder.session())
                 .answer_from(&origin, query, &peer, out, hot)?;
             datagram.turn_around(frame);
-            Some(datagram.finish(frame, len))
+            let len = datagram.finish(frame, len);
+            if !self.can_send {
+                self.outbox.push(frame[..len].into());
+            }
+            self.can_send.then_some(len)
         })
     }
 }
