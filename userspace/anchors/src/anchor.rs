@@ -126,6 +126,22 @@ impl Anchor {
         self.state.is_trusted()
     }
 
+    /// Whether the key lacks the SEP bit. A digest does not tell.
+    pub fn is_zone_signing_key(&self) -> bool {
+        matches!(&self.material, Material::Key(key) if !key.has(Dnskey::SEP))
+    }
+
+    /// Whether this is a zone-signing key, and `anchors` trusts a key-signing key of its zone.
+    pub(crate) fn yields_to_any(&self, anchors: &[Self]) -> bool {
+        self.is_zone_signing_key()
+            && anchors.iter().any(|other| {
+                other.zone == self.zone
+                    && other.is_trusted()
+                    && !other.is_zone_signing_key()
+                    && !other.is_same_key(self)
+            })
+    }
+
     /// Whether this anchor stands for `key`, revoked or not. Tags collide, so they do not decide.
     pub fn stands_for(&self, key: &Dnskey) -> bool {
         match &self.material {

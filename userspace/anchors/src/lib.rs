@@ -2,6 +2,8 @@
 //! tracker that follows their rollovers (RFC 5011).
 
 mod anchor;
+pub mod configuration;
+pub mod doubts;
 mod edits;
 pub mod format;
 mod key;

@@ -108,7 +108,11 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let result = client::ask(&args.control, &command)?;
     if args.json { print_json(&result) } else { print(for_people(&command, result)?) }?;
     if matches!(command, Command::AnchorsAdd { .. } | Command::AnchorsRemove { .. }) {
-        let status: Status = from_value(client::ask(&args.control, &Command::Status)?)?;
+        let status = client::ask(&args.control, &Command::Status)?;
+        if let Some(note) = status["validator"]["note_on_edits"].as_str() {
+            eprintln!("rootsentry: {note}");
+        }
+        let status: Status = from_value(status)?;
         let unfinished = [WarningKind::SaveFailed, WarningKind::ExportFailed];
         for warning in status.warnings.iter().filter(|warning| unfinished.contains(&warning.kind)) {
             eprintln!("rootsentry: warning: {}", warning.message);
@@ -119,7 +123,7 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
 
 fn for_people(command: &Command, result: Value) -> Result<String> {
     Ok(match command {
-        Command::Status => status(&from_value(result)?),
+        Command::Status => status(&from_value(result.clone())?, &result["validator"]),
         Command::Reload => {
             let Status { trusted_tags, warnings, .. } = from_value(result)?;
             let warnings: String =
@@ -157,7 +161,7 @@ fn for_people(command: &Command, result: Value) -> Result<String> {
     })
 }
 
-fn status(status: &Status) -> String {
+fn status(status: &Status, validator: &Value) -> String {
     let Status { release, pid, uptime_seconds, .. } = status;
     let role = word(status.role);
     let mut facts = vec![
@@ -182,6 +186,11 @@ fn status(status: &Status) -> String {
             "tracking",
             format!("{zone} last refreshed {}, next {}", time(*last_success), time(*next_attempt)),
         ));
+    }
+    facts.extend(validator["process"].as_str().map(|process| ("validator", process.into())));
+    for (title, field) in [("verified", "verified"), ("not verified", "unverified")] {
+        let items = validator[field].as_array().into_iter().flatten().filter_map(Value::as_str);
+        facts.extend(items.map(|item| (title, item.into())));
     }
     facts.extend(status.warnings.iter().map(|warning| ("WARNING", warning.message.clone())));
 

@@ -5,7 +5,7 @@ use super::tokens::{Syntax, Token};
 use super::{ParseError, fields};
 use crate::Anchor;
 
-const SYNTAX: Syntax = Syntax {
+pub(crate) const SYNTAX: Syntax = Syntax {
     comments: &[("#", "\n"), ("//", "\n"), ("/*", "*/")],
     quotes: &[("\"", "\"")],
     punctuation: "{};",
@@ -17,11 +17,11 @@ fn opens_block(tokens: &[Token<'_>]) -> bool {
     matches!(tokens, [keyword, brace, ..] if brace.is("{") && BLOCKS.iter().any(|block| keyword.is(block)))
 }
 
-pub(super) fn detect(text: &str) -> bool {
+pub(crate) fn detect(text: &str) -> bool {
     SYNTAX.scan(text).0.windows(2).any(opens_block)
 }
 
-pub(super) fn parse(text: &str) -> Result<Vec<Anchor>, ParseError> {
+pub(crate) fn parse(text: &str) -> Result<Vec<Anchor>, ParseError> {
     let (tokens, outcome) = SYNTAX.scan(text);
     outcome?;
     let (mut anchors, mut rest) = (Vec::new(), tokens.as_slice());

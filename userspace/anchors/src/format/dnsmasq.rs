@@ -13,11 +13,11 @@ fn uncommented(line: &str) -> &str {
     line.split('#').next().unwrap_or_default().trim()
 }
 
-pub(super) fn detect(text: &str) -> bool {
+pub(crate) fn detect(text: &str) -> bool {
     text.lines().any(|line| value(line).is_some())
 }
 
-pub(super) fn parse(text: &str) -> Result<Vec<Anchor>, ParseError> {
+pub(crate) fn parse(text: &str) -> Result<Vec<Anchor>, ParseError> {
     let is_wrapped_digest = |(_, line): &(usize, &str)| {
         let line = uncommented(line);
         !line.is_empty() && line.chars().all(|digit| digit.is_ascii_hexdigit())

@@ -16,7 +16,7 @@ pub fn zone_name(text: &str) -> Result<Name, String> {
     Ok(name.to_lowercase())
 }
 
-pub(super) fn number<T: FromStr>(text: &str, what: &str) -> Result<T, String> {
+pub(crate) fn number<T: FromStr>(text: &str, what: &str) -> Result<T, String> {
     text.trim().parse().map_err(|_| format!("{} is not a valid {what}", excerpt(text)))
 }
 
@@ -39,7 +39,7 @@ fn joined(parts: &[&str]) -> Vec<u8> {
     parts.iter().flat_map(|part| part.bytes()).filter(|byte| !byte.is_ascii_whitespace()).collect()
 }
 
-pub(super) fn ds(fields: &[&str]) -> Result<Material, String> {
+pub(crate) fn ds(fields: &[&str]) -> Result<Material, String> {
     let [key_tag, algorithm_field, digest_type, digest @ ..] = fields else {
         return Err("a DS needs a key tag, an algorithm, a digest type and a digest".into());
     };
@@ -84,7 +84,7 @@ pub(crate) fn material(text: &str) -> Result<Material, String> {
     }
 }
 
-pub(super) fn dnskey(zone: &Name, fields: &[&str]) -> Result<Material, String> {
+pub(crate) fn dnskey(zone: &Name, fields: &[&str]) -> Result<Material, String> {
     let key = unchecked_dnskey(fields)?;
     if !key.has(Dnskey::ZONE) {
         return Err(format!("flags {} do not make a zone key; a trust anchor has 257", key.flags));

@@ -11,11 +11,11 @@ use crate::{Anchor, Material, State};
 /// The format has three levels. The parser recurses, so a hostile depth must not reach it.
 const MAX_DEPTH: i32 = 32;
 
-pub(super) fn detect(text: &str) -> bool {
+pub(crate) fn detect(text: &str) -> bool {
     text.trim_start().starts_with('<')
 }
 
-pub(super) fn parse(text: &str, now: Timestamp) -> Result<Vec<Anchor>, ParseError> {
+pub(crate) fn parse(text: &str, now: Timestamp) -> Result<Vec<Anchor>, ParseError> {
     // The XML declaration must come first, but blank lines before it are harmless.
     let (blank, text) = text.split_at(text.len() - text.trim_start().len());
     let at = |row: u32| ParseError::at(blank.matches('\n').count() + row as usize);

@@ -29,11 +29,11 @@ fn call(tokens: &[Token<'_>]) -> Option<Call> {
     calls.into_iter().find(|(known, _)| name.is(known) && bracket.is("(")).map(|(_, call)| call)
 }
 
-pub(super) fn detect(text: &str) -> bool {
+pub(crate) fn detect(text: &str) -> bool {
     SYNTAX.scan(text).0.windows(2).any(|tokens| call(tokens).is_some())
 }
 
-pub(super) fn parse(text: &str) -> Result<Vec<Anchor>, ParseError> {
+pub(crate) fn parse(text: &str) -> Result<Vec<Anchor>, ParseError> {
     let (tokens, outcome) = SYNTAX.scan(text);
     outcome?;
     let mut anchors = Vec::new();

@@ -1,16 +1,16 @@
 //! Reads and writes trust anchor files. The content decides the format, never the name.
 
-mod bind;
-mod dnsmasq;
-mod fields;
-mod iana;
-mod lua;
+pub(crate) mod bind;
+pub(crate) mod dnsmasq;
+pub(crate) mod fields;
+pub(crate) mod iana;
+pub(crate) mod lua;
 mod states;
 pub mod text;
-mod tokens;
+pub(crate) mod tokens;
 mod write;
-mod yaml;
-mod zone;
+pub(crate) mod yaml;
+pub(crate) mod zone;
 pub mod zone_lexer;
 
 use std::path::{Path, PathBuf};
@@ -21,13 +21,15 @@ use jiff::Timestamp;
 pub use write::Format;
 
 use crate::Anchor;
+use crate::configuration::{self, Configuration};
 
 /// A real file holds a handful. The limit keeps a wrong file from costing time.
 pub const MAX_ANCHORS: usize = 1000;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ParseError {
-    #[error("line {line}: {problem}")]
+    /// Line 0 stands for the whole file.
+    #[error("{}{problem}", if *line == 0 { String::new() } else { format!("line {line}: ") })]
     Line { line: usize, problem: String },
     #[error("it holds no trust anchor; give a file with DS or DNSKEY records, such as root.key")]
     Empty,
@@ -69,7 +71,12 @@ pub fn parse(text: &str, now: Timestamp) -> Result<Vec<Anchor>, ParseError> {
     }
 }
 
+/// The anchors of a file, or of a validator's configuration with all that it includes.
 pub fn read(path: &Path, now: Timestamp) -> Result<Vec<Anchor>, FileError> {
-    parse(&text::read(path)?, now)
-        .map_err(|problem| FileError::Parse { path: path.into(), problem })
+    read_whole(path, now).map(|configuration| configuration.anchors)
+}
+
+/// The same, with what else was learnt on the way. It is an error if there is no anchor.
+pub fn read_whole(path: &Path, now: Timestamp) -> Result<Configuration, FileError> {
+    configuration::of_file(path, now).outcome
 }

@@ -15,14 +15,18 @@ pub enum ReadError {
 }
 
 pub fn read(path: &Path) -> Result<String, ReadError> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes))
-        .map_err(|cause| ReadError::Io { path: path.into(), cause })?;
-    if bytes.len() as u64 > MAX_FILE_LEN {
-        return Err(ReadError::TooLarge(path.into()));
-    }
+    let bytes = File::open(path)
+        .and_then(|file| bytes_up_to(file, MAX_FILE_LEN))
+        .map_err(|cause| ReadError::Io { path: path.into(), cause })?
+        .ok_or_else(|| ReadError::TooLarge(path.into()))?;
     Ok(normalise(&decode(&bytes)))
+}
+
+/// `None` if the file is longer than `limit`.
+pub(crate) fn bytes_up_to(file: File, limit: u64) -> io::Result<Option<Vec<u8>>> {
+    let mut bytes = Vec::new();
+    file.take(limit + 1).read_to_end(&mut bytes)?;
+    Ok((bytes.len() as u64 <= limit).then_some(bytes))
 }
 
 /// Decodes UTF-8 or UTF-16. What matters in our files is ASCII, so a legacy code page can only

@@ -2,29 +2,29 @@
 
 use super::ParseError;
 
-pub(super) struct Syntax {
+pub(crate) struct Syntax {
     /// Each comment's opening and closing. A longer opening comes before its own prefix.
-    pub(super) comments: &'static [(&'static str, &'static str)],
-    pub(super) quotes: &'static [(&'static str, &'static str)],
-    pub(super) punctuation: &'static str,
+    pub(crate) comments: &'static [(&'static str, &'static str)],
+    pub(crate) quotes: &'static [(&'static str, &'static str)],
+    pub(crate) punctuation: &'static str,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Token<'a> {
-    pub(super) line: usize,
-    pub(super) text: &'a str,
-    pub(super) quoted: bool,
+pub(crate) struct Token<'a> {
+    pub(crate) line: usize,
+    pub(crate) text: &'a str,
+    pub(crate) quoted: bool,
 }
 
 impl Token<'_> {
-    pub(super) fn is(&self, word: &str) -> bool {
+    pub(crate) fn is(&self, word: &str) -> bool {
         !self.quoted && self.text.eq_ignore_ascii_case(word)
     }
 }
 
 impl Syntax {
     /// The tokens up to the first fault, and then the fault.
-    pub(super) fn scan<'a>(&self, mut rest: &'a str) -> (Vec<Token<'a>>, Result<(), ParseError>) {
+    pub(crate) fn scan<'a>(&self, mut rest: &'a str) -> (Vec<Token<'a>>, Result<(), ParseError>) {
         let (mut tokens, mut line) = (Vec::new(), 1);
         while let Some(first) = rest.chars().next() {
             let comment = self.comments.iter().find(|(open, _)| rest.starts_with(open));

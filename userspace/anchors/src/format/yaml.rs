@@ -1,6 +1,7 @@
 //! PowerDNS Recursor's YAML configuration: `dnssec.trustanchors`. It is read as a stream of events,
 //! so that neither deep nesting nor aliases can cost memory.
 
+use hickory_proto::rr::Name;
 use yaml_rust2::parser::{Event, Parser};
 
 use super::{ParseError, fields};
@@ -12,15 +13,47 @@ enum Level {
     Mapping(Option<String>),
 }
 
-pub(super) fn detect(text: &str) -> bool {
+pub(crate) fn detect(text: &str) -> bool {
     let is_ours =
         |line: &str| ["trustanchors:", "trustanchorfile:"].iter().any(|key| line.contains(key));
     text.to_ascii_lowercase().lines().filter_map(|line| line.split(['#', ';']).next()).any(is_ours)
 }
 
-pub(super) fn parse(text: &str) -> Result<Vec<Anchor>, ParseError> {
-    let (mut parser, mut levels, mut anchors) =
-        (Parser::new_from_str(text), Vec::new(), Vec::new());
+/// What one file says about trust.
+#[derive(Default)]
+pub(crate) struct Document {
+    pub(crate) anchors: Vec<Anchor>,
+    /// Those that `trustanchors` names, even with no record.
+    pub(crate) zones: Vec<Name>,
+    /// Whether the list is tagged `!override`, and so replaces those of earlier files.
+    pub(crate) overrides: bool,
+    /// Settings, each with its old-style name and its line.
+    pub(crate) values: Vec<(&'static str, usize, String)>,
+}
+
+fn old_style_name(path: &[&str]) -> Option<&'static str> {
+    match path {
+        ["dnssec", "validation"] => Some("dnssec"),
+        ["dnssec", "trustanchorfile"] => Some("trustanchorfile"),
+        ["recursor", "include_dir"] => Some("include-dir"),
+        ["recursor", "lua_config_file"] => Some("lua-config-file"),
+        _ => None,
+    }
+}
+
+pub(crate) fn parse(text: &str) -> Result<Vec<Anchor>, ParseError> {
+    let Document { anchors, values, .. } = document(text)?;
+    match values.iter().find(|(name, _, file)| *name == "trustanchorfile" && !file.is_empty()) {
+        Some((_, line, file)) => {
+            Err(ParseError::at(*line)(format!("the anchors are in {file}; give that file")))
+        }
+        None => Ok(anchors),
+    }
+}
+
+pub(crate) fn document(text: &str) -> Result<Document, ParseError> {
+    let (mut parser, mut levels, mut document) =
+        (Parser::new_from_str(text), Vec::new(), Document::default());
     let (mut zone, mut records): (_, Vec<Material>) = (None, Vec::new());
     loop {
         let (event, marker) = parser
@@ -28,9 +61,13 @@ pub(super) fn parse(text: &str) -> Result<Vec<Anchor>, ParseError> {
             .map_err(|error| ParseError::at(error.marker().line())(error.info().into()))?;
         let at = ParseError::at(marker.line());
         match event {
-            Event::StreamEnd => return Ok(anchors),
+            Event::StreamEnd => return Ok(document),
             Event::MappingStart(..) => levels.push(Level::Mapping(None)),
-            Event::SequenceStart(..) => levels.push(Level::Sequence),
+            Event::SequenceStart(_, tag) => {
+                document.overrides |= path(&levels) == ["dnssec", "trustanchors"]
+                    && tag.is_some_and(|tag| tag.suffix == "override");
+                levels.push(Level::Sequence);
+            }
             Event::Scalar(key, ..) if let Some(Level::Mapping(slot @ None)) = levels.last_mut() => {
                 *slot = Some(key.to_ascii_lowercase());
             }
@@ -45,14 +82,16 @@ pub(super) fn parse(text: &str) -> Result<Vec<Anchor>, ParseError> {
                                 .map_err(at)?,
                         );
                     }
-                    ["dnssec", "trustanchorfile"] if !value.is_empty() => {
-                        return Err(at(format!("the anchors are in {value}; give that file")));
-                    }
-                    _ => {}
+                    ref other => document
+                        .values
+                        .extend(old_style_name(other).map(|name| (name, marker.line(), value))),
                 }
                 end_value(&mut levels);
             }
-            Event::Alias(_) if path(&levels).starts_with(&["dnssec", "trustanchors"]) => {
+            Event::Alias(_)
+                if path(&levels).starts_with(&["dnssec", "trustanchors"])
+                    || old_style_name(&path(&levels)).is_some() =>
+            {
                 return Err(at("aliases are not followed; write the value out".into()));
             }
             Event::Alias(_) => end_value(&mut levels),
@@ -63,7 +102,8 @@ pub(super) fn parse(text: &str) -> Result<Vec<Anchor>, ParseError> {
                     let zone = zone
                         .take()
                         .ok_or_else(|| at("the trust anchor before this has no `name`".into()))?;
-                    anchors.extend(
+                    document.zones.push(zone.clone());
+                    document.anchors.extend(
                         records.drain(..).map(|material| Anchor::new(zone.clone(), material)),
                     );
                 }

@@ -6,7 +6,7 @@ use super::zone_lexer::{self, Record};
 use super::{ParseError, fields, states};
 use crate::Anchor;
 
-pub(super) fn parse(text: &str, now: Timestamp) -> Result<Vec<Anchor>, ParseError> {
+pub(crate) fn parse(text: &str, now: Timestamp) -> Result<Vec<Anchor>, ParseError> {
     let text = &states::reveal_knot_lines(text);
     let records = zone_lexer::records(text)?;
     let expects_state = states::are_expected(text);

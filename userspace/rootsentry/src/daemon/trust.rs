@@ -125,6 +125,22 @@ impl Trust {
         }
     }
 
+    /// What another validator is taken to have. `ctl anchors` does not change its files.
+    #[allow(dead_code, reason = "for the check of the running validator")]
+    pub(super) fn of_validator(&self) -> AnchorSet {
+        match self.owner {
+            Owner::Validator => self.files.anchors().into_iter().collect(),
+            Owner::Files | Owner::Tracker => self.in_force(),
+        }
+    }
+
+    /// Whether `ctl anchors` has added or removed a key.
+    #[allow(dead_code, reason = "for the check of the running validator")]
+    pub(super) fn has_edits(&self) -> bool {
+        let edits = self.saved.tracker.edits();
+        !edits.added.is_empty() || !edits.removed.is_empty()
+    }
+
     /// Each key's state, with `trusted` only for those that the validator has loaded.
     pub(super) fn summaries(&self) -> Vec<Summary> {
         let (in_force, mut summaries) = (self.in_force().summaries(), self.wanted().summaries());
