@@ -69,10 +69,11 @@ pub fn control(input: &[u8]) {
     assert!(!rootsentry::is_control_request(input) || input.trim_ascii().starts_with(b"{"));
 }
 
-/// No capture holds more packets than bytes.
+/// No capture holds more packets than bytes, of which gzip makes at most 1,032 from one.
 pub fn captures(input: &[u8]) {
     if let Ok(capture) = rootsentry_survey::capture::read(input, 53) {
-        assert!(capture.packets <= input.len() as u64);
+        let growth = if input.starts_with(&[0x1f, 0x8b]) { 1032 } else { 1 };
+        assert!(capture.packets <= input.len() as u64 * growth);
     }
 }
 

@@ -14,7 +14,7 @@ use crate::filter::without_ttls;
 use crate::serve::{client, standard};
 
 /// Asks until the kernel answers.
-fn heat(daemon: &Daemon, client: &Client, ask: &Ask) {
+pub(crate) fn heat(daemon: &Daemon, client: &Client, ask: &Ask) {
     let before = daemon.counter("ingress", "cache_hit");
     wait_for("the in-kernel cache", || {
         (0..4).for_each(|_| _ = client.ask(ask));

@@ -3,6 +3,7 @@
 
 mod anchor_files;
 mod browser;
+mod captures;
 mod check;
 mod control;
 mod demo;
@@ -19,6 +20,7 @@ mod hosts;
 mod keys;
 mod late_addresses;
 mod links;
+mod lists;
 mod measure;
 mod mock;
 mod monitoring;

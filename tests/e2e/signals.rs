@@ -137,3 +137,19 @@ fn signals_are_counted_live_and_from_captures() {
     }
     assert!(Daemon::command(&lab, "signals root.ds").fail().contains("neither pcap nor pcapng"));
 }
+
+#[test]
+fn a_key_tag_name_of_any_type_is_counted_each_time_past_the_kernels_cache() {
+    let (lab, _internet) = standard();
+    let daemon = Daemon::serve(&lab, "--no-signalling --interface eth0");
+    let client = client(&lab);
+    for _ in 0..20 {
+        for qtype in [1, 2, 28] {
+            client.ask(&Ask::new("_Ta-002a.signed.").qtype(qtype));
+        }
+        // Such a name is answered by the kernel by now, unless it is a signal.
+        crate::fast_paths::heat(&daemon, &client, &Ask::new("_tb-002a.signed."));
+    }
+    let expected = json!([{"zone": "signed.", "key_tags": [42], "sources": 1, "queries": 60}]);
+    assert_eq!(daemon.json("signals")["sets"], expected);
+}

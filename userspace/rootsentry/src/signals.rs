@@ -1,20 +1,21 @@
-//! `rootsentry signals`: which sets of keys the validators in a capture hold.
+//! `rootsentry signals`: which sets of keys the validators in captures hold.
 
 use std::fs::File;
-use std::io::{Read, stdin};
+use std::io::stdin;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use rootsentry_sentinel::signal::{KeySet, Report};
-use rootsentry_survey::capture;
+use rootsentry_survey::capture::Counter;
 
 use crate::output::{self, list, print, print_json};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// A pcap or pcapng file, or - for standard input
-    file: PathBuf,
+    /// Files in pcap or pcapng form, plain or gzip, or - for standard input
+    #[arg(value_name = "FILE", required = true)]
+    files: Vec<PathBuf>,
     /// The port that the queries go to
     #[arg(long, default_value_t = 53)]
     port: u16,
@@ -24,22 +25,24 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args) -> Result<ExitCode> {
-    let read = || {
-        let input: Box<dyn Read> = if args.file.as_os_str() == "-" {
-            Box::new(stdin())
-        } else {
-            Box::new(File::open(&args.file)?)
+    let mut counter = Counter::new(args.port);
+    for file in &args.files {
+        let mut read = || match file.as_os_str() == "-" {
+            true => counter.add(stdin()),
+            false => counter.add(File::open(file)?),
         };
-        capture::read(input, args.port)
-    };
-    let capture = read().with_context(|| format!("cannot read {}", args.file.display()))?;
-    if let Some(problem) = &capture.cut_short {
-        eprintln!(
-            "rootsentry: warning: the capture is cut or damaged after {} packets: {problem}",
-            capture.packets
-        );
+        let extent = read().with_context(|| format!("cannot read {}", file.display()))?;
+        if let Some(problem) = &extent.cut_short {
+            eprintln!(
+                "rootsentry: warning: {}: the capture is cut or damaged after {} packets, \
+                 which are counted: {problem}",
+                file.display(),
+                extent.packets
+            );
+        }
     }
-    if args.json { print_json(&capture.report) } else { print(table(&capture.report)) }?;
+    let report = counter.report();
+    if args.json { print_json(&report) } else { print(table(&report)) }?;
     Ok(ExitCode::SUCCESS)
 }
 

@@ -18,9 +18,26 @@ pub const MAX_TAGS: usize = 12;
 /// Options that are taken from one query.
 const MAX_LISTS: usize = 4;
 
+/// Whether RFC 8145 gives signals this type. [`may_be_in`] looks at the name as well.
 #[inline]
 pub fn may_carry(qtype: u16) -> bool {
     matches!(qtype, TYPE_NULL | TYPE_DNSKEY)
+}
+
+/// Whether a query with this question can hold a signal. Cheap enough to ask of every query.
+#[inline]
+pub fn may_be_in(question: &Question<'_>) -> bool {
+    question.qtype == TYPE_DNSKEY || key_tag_label(question).is_some()
+}
+
+/// The type is not looked at: a validator that minimises its queries (RFC 9156) asks for A or NS
+/// first, and after NXDOMAIN never sends the NULL query of §5.1.
+#[inline]
+fn key_tag_label<'a>(question: &Question<'a>) -> Option<&'a [u8]> {
+    match question.name {
+        [len, b'_', b't' | b'T', b'a' | b'A', b'-', ..] => question.name.get(1..=usize::from(*len)),
+        _ => None,
+    }
 }
 
 /// The label of §5.1, for tags in ascending order.
@@ -57,9 +74,11 @@ impl Signal {
         let question =
             Question::parse(query).filter(|question| question.flags & (QR | OPCODE) == 0)?;
         let name = || Name::from_bytes(question.name).ok().map(|name| name.to_lowercase());
-        let (zone, lists): (Name, Vec<Vec<u16>>) = match question.qtype {
-            TYPE_NULL => (name()?.base_name(), vec![parse_label(name()?.iter().next()?)?]),
-            TYPE_DNSKEY => {
+        let (zone, lists): (Name, Vec<Vec<u16>>) = match key_tag_label(&question)
+            .and_then(parse_label)
+        {
+            Some(tags) => (name()?.base_name(), vec![tags]),
+            None if question.qtype == TYPE_DNSKEY => {
                 let opt = &query[find_opt(query, question.end()).ok()??];
                 let is_list =
                     |(code, data): &(u16, &[u8])| *code == OPTION_KEY_TAG && data.len() % 2 == 0;
@@ -71,7 +90,7 @@ impl Signal {
                     options(&opt[OPT_LEN..]).filter(is_list).take(MAX_LISTS).map(tags).collect(),
                 )
             }
-            _ => return None,
+            None => return None,
         };
         let signals = lists.into_iter().filter(|tags| (1..=MAX_TAGS).contains(&tags.len())).map(
             |mut tags| {

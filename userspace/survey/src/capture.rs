@@ -1,6 +1,6 @@
-//! Counts the key tag signals in a pcap or pcapng capture.
+//! Counts the key tag signals in pcap and pcapng captures, which gzip may have packed.
 
-use std::io::Read;
+use std::io::{ErrorKind, Read};
 use std::net::IpAddr;
 
 use anyhow::{Result, bail};
@@ -9,7 +9,9 @@ use pcap_file::pcap::PcapReader;
 use pcap_file::pcapng::{Block, PcapNgReader};
 use pcap_file::{DataLink, PcapError};
 use rootsentry_sentinel::message::be16;
-use rootsentry_sentinel::signal::{Report, Tally};
+use rootsentry_sentinel::signal::{Report, Signal, Tally};
+
+use crate::gzip;
 
 /// More than the root servers see in a day.
 const MAX_SIGNALS: usize = 8 << 20;
@@ -21,40 +23,87 @@ pub struct Capture {
     pub cut_short: Option<String>,
 }
 
-/// Reads queries to `port`, over UDP, or over TCP where a segment holds whole messages.
-pub fn read(mut input: impl Read, port: u16) -> Result<Capture> {
-    let mut magic = [0; 4];
-    let is_empty = input.read_exact(&mut magic).is_err();
-    let input = magic.as_slice().chain(input);
-    let (mut tally, mut packets, mut unknown_link) = (Tally::new(MAX_SIGNALS), 0, None);
-    let take = |link: DataLink, frame: &[u8]| {
-        packets += 1;
-        match slice(link, frame) {
-            Ok(packet) => queries(&packet, port)
-                .into_iter()
-                .for_each(|(source, query)| tally.add(query, source)),
-            Err(Unreadable::Link) => unknown_link = Some(link),
-            Err(Unreadable::Frame) => {}
+/// Reads one capture. [`Counter`] reads several.
+pub fn read(input: impl Read, port: u16) -> Result<Capture> {
+    let mut counter = Counter::new(port);
+    let Extent { packets, cut_short } = counter.add(input)?;
+    Ok(Capture { packets, report: counter.report(), cut_short })
+}
+
+/// Counts across captures, so that a source that is in several counts once.
+pub struct Counter {
+    port: u16,
+    tally: Tally,
+}
+
+/// How much of a capture was read.
+#[non_exhaustive]
+pub struct Extent {
+    pub packets: u64,
+    /// Why reading stopped before the end, if it did.
+    pub cut_short: Option<String>,
+}
+
+impl Counter {
+    /// Counts queries to `port`, over UDP, or over TCP where a segment holds whole messages.
+    pub fn new(port: u16) -> Self {
+        Self { port, tally: Tally::new(MAX_SIGNALS) }
+    }
+
+    pub fn add(&mut self, input: impl Read) -> Result<Extent> {
+        let (mut input, mut magic) = (gzip::unpacked(input)?, Vec::new());
+        if let Err(error) = input.by_ref().take(4).read_to_end(&mut magic) {
+            bail!("it is damaged: {error}");
         }
-    };
-    let outcome = match magic {
-        _ if is_empty => bail!("it is empty"),
-        [0x0a, 0x0d, 0x0d, 0x0a] => read_pcapng(input, take),
-        [0xa1, 0xb2, ..] | [.., 0xb2, 0xa1] => read_pcap(input, take),
-        [0x1f, 0x8b, ..] | [0xfd, b'7', ..] | [0x28, 0xb5, ..] => {
-            bail!("it is compressed; unpack it, or pipe it in and give `-`")
+        let input = magic.as_slice().chain(input);
+        let (mut packets, mut unknown_link, mut has_signals) = (0, None, false);
+        let take = |link: DataLink, frame: &[u8]| {
+            packets += 1;
+            match slice(link, frame) {
+                Ok(packet) => {
+                    for (source, query) in queries(&packet, self.port) {
+                        has_signals = has_signals || !Signal::all_in(query).is_empty();
+                        self.tally.add(query, source);
+                    }
+                }
+                Err(Unreadable::Link) => unknown_link = Some(link),
+                Err(Unreadable::Frame) => {}
+            }
+        };
+        let outcome = match magic[..] {
+            [] => bail!("it is empty"),
+            [0x0a, 0x0d, 0x0d, 0x0a] => read_pcapng(input, take),
+            [0xa1, 0xb2, ..] | [.., 0xb2, 0xa1] => read_pcap(input, take),
+            [0x1f, 0x8b, ..]
+            | [0xfd, b'7', ..]
+            | [0x28, 0xb5, ..]
+            | [b'B', b'Z', ..]
+            | [b'P', b'K', ..] => {
+                bail!("it is compressed; unpack it, or pipe it in and give `-`")
+            }
+            _ => bail!("it is neither pcap nor pcapng; capture with `tcpdump -w FILE`"),
+        };
+        match (unknown_link, outcome.err().map(cause)) {
+            (Some(link), _) if !has_signals => {
+                bail!("link type {link:?} is not supported; capture on Ethernet or on `any`")
+            }
+            (_, Some(cause)) if packets == 0 => bail!("it is damaged: {cause}"),
+            (_, cut_short) => Ok(Extent { packets, cut_short }),
         }
-        _ => bail!("it is neither pcap nor pcapng; capture with `tcpdump -w FILE`"),
-    };
-    let report = tally.report();
-    match (unknown_link, outcome) {
-        (Some(link), _) if report.sources == 0 => {
-            bail!("link type {link:?} is not supported; capture on Ethernet or on `any`")
+    }
+
+    pub fn report(&self) -> Report {
+        self.tally.report()
+    }
+}
+
+fn cause(error: PcapError) -> String {
+    match error {
+        PcapError::IoError(error) if error.kind() == ErrorKind::UnexpectedEof => {
+            "it ends too soon".into()
         }
-        (_, Err(error)) if packets == 0 => bail!("it is damaged: {error}"),
-        (_, outcome) => {
-            Ok(Capture { packets, report, cut_short: outcome.err().map(|error| error.to_string()) })
-        }
+        PcapError::IoError(error) => error.to_string(),
+        error => error.to_string(),
     }
 }
 

@@ -3,6 +3,7 @@
 pub mod authority;
 pub mod capture;
 pub mod csv;
+pub mod gzip;
 pub mod http;
 pub mod measure;
 pub mod probe;

@@ -76,7 +76,7 @@ impl<'a> Session<'a> {
             Err(rejection) => return self.reject(query, &rejection, out),
         };
         let (resolver, key) = (self.resolver, request.key());
-        if signal::may_carry(request.question.qtype) {
+        if signal::may_be_in(&request.question) {
             resolver.signals.lock().add(query, client);
         }
         if let Some(hit) = resolver.answers.get(key.bytes(), self.view.generation, self.now)
@@ -110,7 +110,7 @@ impl<'a> Session<'a> {
     #[inline]
     fn offer(&self, hot: &HotCache, request: &Request<'_>, packed: &Packed) {
         let Parts { records, ttl_offsets, error_option, .. } = packed.parts();
-        if !error_option.is_empty() || signal::may_carry(request.question.qtype) {
+        if !error_option.is_empty() || signal::may_be_in(&request.question) {
             return;
         }
         let duration = |milliseconds: i64| Duration::from_millis(milliseconds.max(0) as u64);

@@ -1,32 +1,43 @@
 //! Reads lists of resolvers as people and spreadsheets save them.
 
+mod table;
+
+use std::fs::File;
+use std::io::Read;
 use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use rootsentry_anchors::format::text::{self, excerpt};
+use rootsentry_survey::gzip;
 
+use self::table::Header;
 use crate::settings::Endpoint;
 
-/// Words that mark the column of addresses in a header, the surest first.
-const ADDRESS_WORDS: [&str; 13] = [
-    "ip",
-    "ips",
-    "address",
-    "addresses",
-    "addr",
-    "resolver",
-    "resolvers",
-    "nameserver",
-    "nameservers",
-    "server",
-    "servers",
-    "host",
-    "dns",
-];
+/// After unpacking, so that a small gzip file cannot fill the memory.
+const MAX_LEN: u64 = 64 << 20;
+/// How far down a header is looked for.
+const MAX_TITLE_ROWS: usize = 100;
+
+/// A line's number, and what it says.
+type Row<'a> = (usize, &'a str);
+
+#[derive(Default)]
+struct List {
+    resolvers: Vec<SocketAddr>,
+    /// What was passed over, though it may have been meant for a resolver.
+    notes: Vec<String>,
+}
 
 pub(super) fn read(path: &Path) -> Result<Vec<SocketAddr>> {
-    parse(&text::read(path)?).with_context(|| format!("cannot use {}", path.display()))
+    let name = path.display();
+    let file = File::open(path).map_err(|cause| {
+        anyhow!("cannot read {name}: {cause}; check the path and its permissions")
+    })?;
+    let list =
+        load(file).and_then(|text| parse(&text)).with_context(|| format!("cannot use {name}"))?;
+    list.notes.iter().for_each(|note| eprintln!("rootsentry: warning: {name}: {note}"));
+    Ok(list.resolvers)
 }
 
 pub(super) fn of_this_host() -> Result<Vec<SocketAddr>> {
@@ -34,54 +45,97 @@ pub(super) fn of_this_host() -> Result<Vec<SocketAddr>> {
     resolv_conf(&text).context("cannot use /etc/resolv.conf, so name the resolvers to test")
 }
 
+fn load(file: File) -> Result<String> {
+    let mut bytes = Vec::new();
+    gzip::unpacked(file)?
+        .take(MAX_LEN + 1)
+        .read_to_end(&mut bytes)
+        .map_err(|cause| anyhow!("it is cut or damaged ({cause}); get a whole copy"))?;
+    ensure!(bytes.len() as u64 <= MAX_LEN, "it holds more than {} MiB; split it", MAX_LEN >> 20);
+    ensure!(!bytes.starts_with(b"PK\x03\x04"), "it is a workbook or a zip file; save it as CSV");
+    Ok(text::normalise(&text::decode(&bytes)))
+}
+
+/// What follows the keyword, on a `nameserver` line.
+fn nameserver(line: &str) -> Option<&str> {
+    let rest = line.trim_start().strip_prefix("nameserver")?;
+    let server = words(rest).next().filter(|_| rest.starts_with(is_separator))?;
+    // A `#` starts a comment, unless a port follows it.
+    Some(match server.split_once('#') {
+        Some((host, after)) if !after.starts_with(|c: char| c.is_ascii_digit()) => host,
+        _ => server,
+    })
+}
+
 fn resolv_conf(text: &str) -> Result<Vec<SocketAddr>> {
     let servers = rows(text).filter_map(|(number, line)| {
-        let server = words(line.strip_prefix("nameserver")?).next()?;
-        Some(address(server).with_context(|| format!("line {number}")))
+        Some(address(nameserver(line)?).with_context(|| format!("line {number}")))
     });
     let servers: Vec<SocketAddr> = servers.collect::<Result<_>>()?;
     ensure!(!servers.is_empty(), "it has no nameserver line");
     Ok(servers)
 }
 
-fn parse(text: &str) -> Result<Vec<SocketAddr>> {
-    let is_server_line = |line: &str| line.starts_with("nameserver") && has_address(line);
-    if rows(text).any(|(_, line)| is_server_line(line))
-        && rows(text).all(|(_, line)| line.starts_with(|c: char| c.is_ascii_lowercase()))
-    {
-        return resolv_conf(text);
-    }
-    let rows: Vec<(usize, &str)> = rows(text).collect();
-    let first = rows.iter().position(|(_, line)| has_address(line)).unwrap_or(rows.len());
-    // Whatever stands above a header is its title.
-    let header = (0..first).rev().find_map(|at| Some((at + 1, Header::parse(rows[at].1)?)));
-    let mut resolvers = Vec::new();
-    for (number, line) in &rows[header.as_ref().map_or(0, |(after, _)| *after)..] {
-        let found = match &header {
-            Some((_, header)) if header.delimiter.is_some() || header.port.is_some() => {
-                header.address_in(line).map(|address| vec![address])
-            }
-            _ => addresses_in(line),
-        };
-        resolvers.extend(found.with_context(|| format!("line {number}"))?);
-    }
-    ensure!(!resolvers.is_empty(), "it names no resolver; give one address a line");
-    Ok(resolvers)
+fn is_resolv_conf(text: &str) -> bool {
+    let is_option_or_comment =
+        |line: &str| line.trim_start().starts_with(|c: char| c.is_ascii_lowercase() || c == ';');
+    rows(text).all(|(_, line)| is_option_or_comment(line))
+        && rows(text)
+            .any(|(_, line)| nameserver(line.trim_start_matches(';')).is_some_and(has_address))
 }
 
-/// The lines that say something, with their numbers and without their comments.
-fn rows(text: &str) -> impl Iterator<Item = (usize, &str)> {
+fn parse(text: &str) -> Result<List> {
+    if is_resolv_conf(text) {
+        return Ok(List { resolvers: resolv_conf(text)?, notes: Vec::new() });
+    }
+    let is_remark = |line: &str| line.starts_with("; ") || line.starts_with(";;");
+    // Whatever stands above a header is its title.
+    let above = rows(text).filter(|(_, line)| !is_remark(line)).take(MAX_TITLE_ROWS);
+    let header = above
+        .take_while(|(_, line)| !has_address(line))
+        .filter_map(|(number, line)| Some((number, Header::parse(line)?)))
+        .last();
+    let header_line = header.as_ref().map_or(0, |(number, _)| *number);
+    let body = || rows(text).skip_while(|(number, _)| *number <= header_line);
+    let list = match header.filter(|(_, header)| header.has_columns()) {
+        Some((_, header)) => header.read(body().filter(|(_, line)| !header.is_comment(line)))?,
+        None => {
+            // Only where every row has a semicolon can one in front stand for an empty cell.
+            let has_cells = body().all(|(_, line)| line.contains(';'));
+            let is_comment = |line: &str| is_remark(line) || (!has_cells && line.starts_with(';'));
+            let mut list = List::default();
+            for (number, line) in body().filter(|(_, line)| !is_comment(line)) {
+                list.resolvers
+                    .extend(addresses_in(line).with_context(|| format!("line {number}"))?);
+            }
+            list
+        }
+    };
+    ensure!(!list.resolvers.is_empty(), "it names no resolver; give one address a line");
+    Ok(list)
+}
+
+/// The lines that say something, without the comments that `#` and `//` mark. What a `;` means
+/// depends on the kind of list.
+fn rows(text: &str) -> impl Iterator<Item = Row<'_>> {
     (1..).zip(text.lines()).filter_map(|(number, line)| {
-        let opens_comment = |&(at, _): &(usize, &str)| {
-            line[..at].ends_with([' ', '\t']) && line[..at].matches('"').count() % 2 == 0
-        };
-        let end = line.match_indices('#').find(opens_comment).map_or(line.len(), |(at, _)| at);
-        let (line, content) =
-            (line[..end].trim_matches(' '), line[..end].trim_matches(is_separator));
-        let is_comment = ["#", "//", "; ", ";;"].iter().any(|mark| line.starts_with(mark))
-            || content.starts_with('#');
+        let line = before_comment(line).trim_matches(' ');
+        let content = line.trim_matches(is_separator);
+        let is_comment = line.starts_with("//") || content.starts_with('#');
         (!is_comment && !content.is_empty()).then_some((number, line))
     })
+}
+
+fn before_comment(line: &str) -> &str {
+    let mut is_quoted = false;
+    for (at, mark) in line.match_indices(['"', '#']) {
+        if mark == "\"" {
+            is_quoted = !is_quoted;
+        } else if !is_quoted && line[..at].ends_with([' ', '\t']) {
+            return &line[..at];
+        }
+    }
+    line
 }
 
 fn is_separator(character: char) -> bool {
@@ -119,58 +173,15 @@ fn addresses_in(line: &str) -> Result<Vec<SocketAddr>> {
     words(line).filter(|word| resembles_address(word)).map(address).collect()
 }
 
-struct Header {
-    /// `None` for spaces.
-    delimiter: Option<u8>,
-    address: usize,
-    port: Option<usize>,
-}
-
-impl Header {
-    fn parse(line: &str) -> Option<Self> {
-        let delimiter =
-            [b'\t', b';', b',', b'|'].into_iter().find(|&d| line.contains(char::from(d)));
-        let titles = cells(&line.to_lowercase(), delimiter);
-        let column = |wanted: &str| {
-            // With a dot it is a host's name, such as dns.example.
-            let says = |title: &String| {
-                !title.contains('.') && title.split([' ', '_', '-']).any(|word| word == wanted)
-            };
-            titles.iter().position(says)
-        };
-        let address = ADDRESS_WORDS.into_iter().find_map(column)?;
-        Some(Self { delimiter, address, port: column("port").filter(|&port| port != address) })
-    }
-
-    fn address_in(&self, line: &str) -> Result<SocketAddr> {
-        let cells = cells(line, self.delimiter);
-        let mut address = address(cells.get(self.address).map_or("", String::as_str))?;
-        if let Some(port) = self.port.and_then(|at| cells.get(at)).filter(|port| !port.is_empty()) {
-            // A column with gaps comes out of some tools as decimals.
-            let number = port.trim_end_matches(".0").parse().ok().filter(|&number| number != 0);
-            address.set_port(number.with_context(|| {
-                format!("{} is not a port; give a number from 1 to 65535", excerpt(port))
-            })?);
-        }
-        Ok(address)
-    }
-}
-
-fn cells(line: &str, delimiter: Option<u8>) -> Vec<String> {
-    let Some(delimiter) = delimiter else { return words(line).map(String::from).collect() };
-    let mut reader = csv::ReaderBuilder::new();
-    let mut reader = reader.delimiter(delimiter).has_headers(false).from_reader(line.as_bytes());
-    let record = reader.records().flatten().next().unwrap_or_default();
-    record.iter().map(|cell| cell.trim_matches(is_separator).into()).collect()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn read(bytes: &[u8]) -> Result<String, String> {
         let resolvers = parse(&text::normalise(&text::decode(bytes)));
-        resolvers.map(crate::output::list).map_err(|error| format!("{error:#}"))
+        resolvers
+            .map(|list| crate::output::list(list.resolvers))
+            .map_err(|error| format!("{error:#}"))
     }
 
     #[test]
@@ -184,11 +195,26 @@ mod tests {
             "sep=;\nOur fleet;;\n;;\nServer;IP Address;Port\n\"a;b\";192.0.2.1;\nc;192.0.2.2;5353\n;2001:db8::1;53",
             "address port\n192.0.2.1 53\n192.0.2.2 5353\n2001:db8::1 53",
             "search example\nnameserver 192.0.2.1\nnameserver\t192.0.2.2#5353\nnameserver 2001:db8::1",
+            ";nameserver 192.0.2.9\nnameserver 192.0.2.1;old\n\tnameserver 192.0.2.2#5353\n;Lab\nnameserver 2001:db8::1#v6",
+            "192.0.2.1\n;192.0.2.9\n192.0.2.2:5353\n; 192.0.2.8\n2001:db8::1",
+            "Resolver,IPv4,IPv6\na,192.0.2.1,n/a\nb,192.0.2.2:5353,2001:db8::1",
+            "name;ipv4;ipv6\n;192.0.2.1;\n; was 192.0.2.9\nb;192.0.2.2:5353;\n;;2001:db8::1",
+            "DNS1,Port 1,DNS2,Port 2\n192.0.2.1,,192.0.2.2,5353\n,,2001:db8::1,53",
+            "Site,DNS,Spare,Gateway IP\na,192.0.2.1,192.0.2.2:5353,192.0.2.254\nb,2001:db8::1,-,",
+            "Notes,DNS servers\n\"two\nlines\",\"192.0.2.1, 192.0.2.2:5353\"\n,2001:db8::1",
+            "ip,name,version\n192.0.2.1,1.2.0.192.example.,9.9.4.1\n192.0.2.2:5353,,9.8\n2001:db8::1,,",
         ] {
             assert_eq!(read(saved.as_bytes()).as_deref(), Ok(clean), "{saved}");
             let utf16: Vec<u8> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
             assert_eq!(read(&utf16).as_deref(), Ok(clean), "{saved}");
         }
+    }
+
+    #[test]
+    fn what_may_have_been_a_resolver_is_not_skipped_in_silence() {
+        let saved = "ip,dns2,gateway\n192.0.2.1,192.0.2.2,192.0.2.9\n192.0.2.3,dns.example,";
+        let notes = parse(saved).unwrap().notes.join("\n");
+        assert!(notes.contains("column `gateway`") && notes.contains("under `dns2`"), "{notes}");
     }
 
     #[test]
@@ -199,6 +225,11 @@ mod tests {
             ("dns.example\n192.0.2.1", "line 1: `dns.example` is not an address"),
             ("192.0.2.1,5353", "line 1: is 5353 a port?"),
             ("ip,port\n192.0.2.1,70000", "line 2: `70000` is not a port"),
+            ("ip,spare ip\n192.0.2.1,192.0.2.2\n\n192.0.2.3,192.0.2.444", "line 4: `192.0.2.444`"),
+            ("ip,spare ip\n192.0.2.1,\ndns.example,192.0.2.2", "line 3: `dns.example`"),
+            ("site,ip\na,dns.example", "line 2: `dns.example` is not an address"),
+            ("ip,site\n192.0.2.1,\"a\n192.0.2.2,b", "line 2: a quoted cell runs on"),
+            (";nameserver 192.0.2.9\nsearch example", "it has no nameserver line"),
             ("address\n# none yet", "it names no resolver"),
         ] {
             let error = read(saved.as_bytes()).unwrap_err();
