@@ -44,5 +44,6 @@ mod stale;
 mod state;
 mod tcp;
 mod truth_table;
+mod truthfulness;
 mod unvalidated;
 mod validation;

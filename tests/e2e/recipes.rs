@@ -1,7 +1,7 @@
 //! The package under a real systemd, and the manual's recipes as they are printed.
 
 mod dnsdist;
-mod published_port;
+pub mod published_port;
 
 use std::fs;
 use std::process::Command;
@@ -11,6 +11,7 @@ use rootsentry_lab::{
 };
 
 use crate::demo::classes;
+use crate::truthfulness::verdicts::await_account;
 
 const RECIPES: &str = include_str!("../../docs/recipes.md");
 
@@ -70,6 +71,12 @@ impl Host {
         resolver["class"].as_str().map_or(resolver["error"].to_string(), String::from)
     }
 
+    /// The unit's confinement may hide the validator, but `status` must then say so.
+    fn await_account(&self, key: &Key) {
+        let status = || self.container.shell("rootsentry ctl status --json");
+        await_account(|| serde_json::from_str(&status()).unwrap(), &[key]);
+    }
+
     fn assert_recipes_work(&mut self, validator: &str, anchor_file: &str) {
         let old = self.internet.root_key.clone();
         assert_eq!(self.class(&old), "Vind");
@@ -84,6 +91,7 @@ impl Host {
             "{output}"
         );
         assert_eq!(self.class(&old), "Vnew");
+        self.await_account(&old);
 
         self.follow("Let the daemon restart the validator");
         self.follow(&format!("Rollovers for {validator}"));

@@ -1,6 +1,7 @@
 //! A validator on the network that Docker builds for a container with a published port.
 
 use std::fs;
+use std::process::Command;
 
 use rootsentry_lab::{Ask, Client, Lab, Namespace, Process, SERVERS};
 
@@ -32,7 +33,7 @@ const RULES: &str = "
     }
 ";
 
-fn bridged_namespace(lab: &Lab) -> Namespace {
+pub fn bridged_namespace(lab: &Lab) -> Namespace {
     let guest = Namespace::create();
     lab.server.shell(&format!(
         "sysctl -qw net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1 net.ipv6.conf.default.accept_dad=0
@@ -55,14 +56,25 @@ fn bridged_namespace(lab: &Lab) -> Namespace {
 }
 
 /// Starts PowerDNS Recursor, with the anchors that the host has in its own `root.key`.
-fn validator(lab: &Lab, guest: &Namespace) -> Process {
+/// It is among the booted host's processes, as a container's are.
+fn validator(host: &Host, guest: &Namespace) -> Process {
+    let lab = &host.lab;
     let directory = lab.directory("recursor");
     let config = "local-address=172.17.0.2 fd00::2\nlocal-port=5353\nallow-from=0.0.0.0/0,::/0\n\
                   hint-file=../root.hints\ndont-query=\ndnssec=validate\nlua-config-file=anchors.lua\n\
                   security-poll-suffix=\nsocket-dir=.\ndisable-syslog=yes\nthreads=1\n";
     fs::write(directory.join("recursor.conf"), config).unwrap();
     fs::write(directory.join("anchors.lua"), "readTrustAnchorsFromFile('../root.key')").unwrap();
-    let mut process = lab.spawn(guest.command("pdns_recursor").arg("--config-dir=."), &directory);
+    let name = directory.file_name().unwrap().display();
+    let script = format!(
+        "cp -r /lab/{name} /lab/root.hints /lab/root.key .; cd {name}
+         exec nsenter --net=/proc/self/fd/3 pdns_recursor --config-dir=."
+    );
+    let inside = host.container.command(&script);
+    let mut command = Command::new("sh");
+    command.args(["-c", r#"exec "$@" 3<"$0""#, &guest.path()]).env("PATH", "/usr/sbin:/usr/bin");
+    let mut process =
+        lab.spawn(command.arg(inside.get_program()).args(inside.get_args()), &directory);
     for server in SERVERS {
         let client = Client::new(&lab.client, (server, 53));
         process.wait_until("the published port", || client.is_answered(&Ask::new("localhost.")));
@@ -74,7 +86,7 @@ fn validator(lab: &Lab, guest: &Namespace) -> Process {
 fn a_validator_in_a_container_gets_the_sentinel() {
     let host = Host::new();
     let guest = bridged_namespace(&host.lab);
-    let _validator = validator(&host.lab, &guest);
+    let _validator = validator(&host, &guest);
     let key = &host.internet.root_key;
     assert_eq!(host.class(key), "Vind");
 
@@ -85,13 +97,14 @@ fn a_validator_in_a_container_gets_the_sentinel() {
 Next: ",
         )
         .unwrap();
-    let warnings: Vec<&str> = check.lines().filter(|line| line.starts_with("warning")).collect();
-    assert!(matches!(warnings[..], [only] if only.contains("validator")), "{check}");
+    assert!(!check.lines().any(|line| line.starts_with("warning")), "{check}");
+    assert!(check.contains("PowerDNS Recursor, process "), "{check}");
     assert!(
         status.contains("xdp-native") && !status.to_lowercase().contains("warning"),
         "{status}"
     );
     assert_eq!(host.class(key), "Vnew");
+    host.await_account(key);
     for transport in ["+notcp", "+tcp"] {
         truth_table::holds(&host.lab, key.tag, transport);
     }

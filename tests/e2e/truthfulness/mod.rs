@@ -1,0 +1,9 @@
+//! The sentinel says what the validator really trusts, or a warning stands.
+
+mod differences;
+mod discovery;
+mod phases;
+mod recovery;
+mod validating;
+mod validator;
+pub mod verdicts;
