@@ -54,12 +54,23 @@ pub fn rewrite(input: &[u8]) {
 pub fn anchors(input: &[u8]) {
     const NOW: Timestamp = Timestamp::constant(1_800_000_000, 0);
     let read = |text: &str| format::parse(text, NOW).map(AnchorSet::from_iter);
-    let Ok(set) = read(&text::decode(input)) else { return };
+    // A DS does not show that its key is a zone-signing key, so `root_tags` can differ.
+    let tags = |set: &AnchorSet| {
+        let trusted = set.anchors().iter().filter(|key| key.is_trusted() && key.zone.is_root());
+        trusted.map(|key| key.key_tag()).collect::<std::collections::BTreeSet<_>>()
+    };
+    // Nothing can be opened under this root, so no include reaches a real file.
+    let (text, nowhere) = (text::decode(input), "/dev/null".as_ref());
+    let whole = rootsentry_anchors::configuration::of_text(&text, "/input".as_ref(), nowhere, NOW);
+    let Ok(set) = whole.outcome.map(|whole| AnchorSet::from_iter(whole.anchors)).or(read(&text))
+    else {
+        return;
+    };
     use Format::{Bind, Dnsmasq, Ds, Knot, PdnsLua, PdnsYaml, Systemd, Unbound, Xml, Zone};
     for format in [Zone, Ds, Unbound, Bind, Knot, Dnsmasq, Systemd, PdnsLua, PdnsYaml, Xml] {
         if let Ok(text) = format.write(&set) {
             let again = read(&text).unwrap_or_else(|error| panic!("{format}: {error}\n{text}"));
-            assert!(again.root_tags() == set.root_tags(), "{format}\n{text}");
+            assert!(tags(&again) == tags(&set), "{format}\n{text}");
         }
     }
 }

@@ -131,12 +131,13 @@ impl Anchor {
         matches!(&self.material, Material::Key(key) if !key.has(Dnskey::SEP))
     }
 
-    /// Whether this is a zone-signing key, and `anchors` trusts a key-signing key of its zone.
+    /// Whether this is a zone-signing key, and `anchors` has a key-signing key of its zone that
+    /// is trusted, or was until it was revoked.
     pub(crate) fn yields_to_any(&self, anchors: &[Self]) -> bool {
         self.is_zone_signing_key()
             && anchors.iter().any(|other| {
                 other.zone == self.zone
-                    && other.is_trusted()
+                    && (other.is_trusted() || other.state.is_revoked())
                     && !other.is_zone_signing_key()
                     && !other.is_same_key(self)
             })

@@ -10,7 +10,7 @@ const YEAR: SignedDuration = SignedDuration::from_hours(365 * 24);
 pub fn zone_signing_keys(anchors: &[Anchor]) -> impl Iterator<Item = String> {
     anchors.iter().filter(|anchor| anchor.is_trusted() && anchor.is_zone_signing_key()).map(|key| {
         let remedy = if key.yields_to_any(anchors) {
-            "remove it, since the key-signing key is all that is needed"
+            "remove it, and keep only key-signing keys"
         } else {
             "anchor the zone's key-signing key (flags 257) instead"
         };

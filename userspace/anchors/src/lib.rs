@@ -7,6 +7,7 @@ pub mod doubts;
 mod edits;
 pub mod format;
 mod key;
+mod revoked_tags;
 pub mod schedule;
 mod set;
 pub mod store;
@@ -15,6 +16,7 @@ pub mod tracker;
 pub use anchor::{Anchor, Material, State, Summary};
 pub use edits::Edits;
 pub use key::{Dnskey, Ds};
+pub use revoked_tags::{RevokedTags, WithTags};
 pub use set::{AnchorSet, LiveAnchors};
 
 /// The tags of the two current root keys.

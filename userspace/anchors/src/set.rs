@@ -22,7 +22,8 @@ impl AnchorSet {
         &self.anchors
     }
 
-    /// The tags of the trusted root keys, which are what the sentinel reports.
+    /// The tags of the trusted root keys, which are what the sentinel reports. RFC 8509 §2.2
+    /// asks about key-signing keys, so a zone-signing key is never among them.
     #[inline]
     pub fn root_tags(&self) -> &TagSet {
         &self.root_tags
@@ -83,8 +84,9 @@ impl FromIterator<Anchor> for AnchorSet {
         }
         let mut anchors: Vec<Anchor> = anchors.into_iter().map(|(_, anchor)| anchor).collect();
         anchors.sort_by_cached_key(|anchor| (anchor.zone.clone(), anchor.key_tag()));
-        let root_tags =
-            anchors.iter().filter(|anchor| anchor.is_trusted() && anchor.zone.is_root());
+        let root_tags = anchors.iter().filter(|anchor| {
+            anchor.is_trusted() && anchor.zone.is_root() && !anchor.is_zone_signing_key()
+        });
         Self { root_tags: root_tags.map(Anchor::key_tag).collect(), anchors }
     }
 }

@@ -201,3 +201,40 @@ proptest! {
         }
     }
 }
+
+fn zone_signing(number: usize) -> Dnskey {
+    Dnskey { flags: 256, ..key(number) }
+}
+
+fn seeded_with(keys: &[Dnskey]) -> Tracker {
+    let mut tracker = Tracker::default();
+    let anchor = |key: &Dnskey| Anchor::new(Name::root(), Material::Key(key.clone()));
+    tracker.configure(keys.iter().map(anchor).collect(), day(0));
+    tracker
+}
+
+#[test]
+fn a_zone_signing_key_vouches_for_nothing_beside_a_key_signing_key() {
+    let (tracker, zsk) = (&mut seeded_with(&[key(0), zone_signing(1)]), [zone_signing(1)]);
+    assert_eq!(see(tracker, 1, &zsk, &[key(2)]), [Some(Valid), Some(Valid), None]);
+    assert_eq!(see(tracker, 2, &[key(0)], &[key(2)])[2], Some(AddPend));
+    assert_eq!(see(tracker, 40, &zsk, &[key(2)])[2], Some(AddPend), "nor ends a hold-down");
+    assert_eq!(see(tracker, 41, &[revoked(0), zone_signing(1)], &[key(2)])[2], None);
+}
+
+#[test]
+fn a_root_whose_only_key_lacks_the_sep_bit_can_roll_to_one_that_has_it() {
+    let (tracker, lone) = (&mut seeded_with(&[zone_signing(0)]), [zone_signing(0)]);
+    assert_eq!(see(tracker, 1, &lone, &[key(1)]), [Some(Valid), Some(AddPend), None]);
+    assert_eq!(see(tracker, 32, &lone, &[key(1)]), [Some(Valid), Some(Valid), None]);
+    assert_eq!(see(tracker, 33, &lone, &[key(1), key(2)])[2], None);
+}
+
+#[test]
+fn a_stored_key_that_only_a_zone_signing_key_vouched_for_is_dropped() {
+    let (tracker, zsk) = (&mut seeded_with(&[zone_signing(1)]), [zone_signing(1)]);
+    assert_eq!(see(tracker, 1, &zsk, &[key(2)])[2], Some(AddPend));
+    tracker.add(anchor(0), day(1)).unwrap();
+    let stored = &mut serde_json::from_value(serde_json::to_value(tracker).unwrap()).unwrap();
+    assert_eq!(see(stored, 40, &zsk, &[key(0), key(2)])[2], None);
+}

@@ -5,14 +5,14 @@ use std::process::ExitCode;
 
 use anyhow::{Result, anyhow};
 use jiff::Timestamp;
-use rootsentry_anchors::AnchorSet;
 use rootsentry_anchors::format::{self, Format};
+use rootsentry_anchors::{AnchorSet, WithTags, doubts, outdated};
 
 use crate::output::{anchor_table, print, print_json};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Action {
-    /// List the anchors in a file of any format, with their states
+    /// List the anchors in a file of any format, or in a validator's configuration, with their states
     Show {
         file: PathBuf,
         /// Print JSON, for programs
@@ -30,10 +30,13 @@ pub(crate) enum Action {
 
 pub(crate) fn run(action: Action) -> Result<ExitCode> {
     let (Action::Show { file, .. } | Action::Convert { file, .. }) = &action;
-    let set = AnchorSet::from_iter(format::read(file, Timestamp::now())?);
+    let now = Timestamp::now();
+    let whole = format::read_whole(file, now)?;
+    let set = AnchorSet::from_iter(whole.anchors);
+    let listed: Vec<_> = set.summaries().into_iter().map(WithTags::from).collect();
     match action {
-        Action::Show { json: true, .. } => print_json(&set.summaries())?,
-        Action::Show { .. } => print(anchor_table(&set.summaries()))?,
+        Action::Show { json: true, .. } => print_json(&listed)?,
+        Action::Show { .. } => print(anchor_table(&listed))?,
         Action::Convert { to, .. } => {
             let text = to
                 .write(&set)
@@ -48,7 +51,10 @@ pub(crate) fn run(action: Action) -> Result<ExitCode> {
             }
         }
     }
-    if let Some(warning) = rootsentry_anchors::outdated(&set, Timestamp::now()) {
+    let missing = doubts::long_missing(set.anchors(), now);
+    for warning in
+        whole.warnings.into_iter().chain(missing).chain(outdated(&set, now).map(Into::into))
+    {
         eprintln!("rootsentry: warning: {warning}");
     }
     Ok(ExitCode::SUCCESS)

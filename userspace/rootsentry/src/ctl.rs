@@ -1,16 +1,17 @@
 //! `rootsentry ctl`: sends one command, and shows the answer to a person or a program.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use clap::Subcommand;
-use rootsentry_anchors::format::{self, FileError, text};
+use rootsentry_anchors::format::{self, Format, text};
 use rootsentry_anchors::tracker::Transition;
-use serde_json::{Value, from_value};
+use rootsentry_anchors::{AnchorSet, Summary, WithTags, configuration};
+use serde_json::{Value, from_value, to_value};
 
 use crate::control::{Command, NegativeAnchor, Status, Tracking, WarningKind, client};
-use crate::output::{anchor_table, list, print, print_json, table, time, word};
+use crate::output::{anchor_table, key_tags, list, print, print_json, table, time, word};
 use crate::settings::{DEFAULT_CONTROL, Domain};
 
 #[derive(clap::Args)]
@@ -51,10 +52,11 @@ enum AnchorAction {
     History,
     /// Fetch the anchored zones' keys now, and wait for the result
     Refresh,
-    /// Trust the anchors in a file
+    /// Trust the anchors in a file, or in a validator's configuration
     Add { file: PathBuf },
     /// Stop trusting a key
     Remove {
+        /// The key's tag; a revoked key answers to both of its own
         tag: u16,
         /// The key's zone [default: the root]
         #[arg(long)]
@@ -95,17 +97,20 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
         Action::Insecure(InsecureAction::Remove { domain }) => Command::InsecureRemove { domain },
         Action::Anchors(AnchorAction::List) => Command::AnchorsList,
         Action::Anchors(AnchorAction::Add { file }) => {
-            // Parsed here as well, so that an error can name the file.
-            let text = text::read(&file)?;
-            format::parse(&text, jiff::Timestamp::now())
-                .map_err(|problem| FileError::Parse { path: file, problem })?;
-            Command::AnchorsAdd { text }
+            Command::AnchorsAdd { text: self_contained(&file)? }
         }
         Action::Anchors(AnchorAction::Remove { tag, zone, force }) => {
             Command::AnchorsRemove { key_tag: tag, zone, force }
         }
     };
-    let result = client::ask(&args.control, &command)?;
+    let mut result = client::ask(&args.control, &command)?;
+    if let Command::AnchorsList
+    | Command::AnchorsRefresh
+    | Command::AnchorsAdd { .. }
+    | Command::AnchorsRemove { .. } = command
+    {
+        add_revoked_tags(&mut result, &args.control)?;
+    }
     if args.json { print_json(&result) } else { print(for_people(&command, result)?) }?;
     if matches!(command, Command::AnchorsAdd { .. } | Command::AnchorsRemove { .. }) {
         let status = client::ask(&args.control, &Command::Status)?;
@@ -119,6 +124,42 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
         }
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// The file's anchors as one text, since the daemon may not see the files that it includes.
+fn self_contained(file: &Path) -> Result<String> {
+    let (text, now) = (text::read(file)?, jiff::Timestamp::now());
+    let whole = configuration::of_text(&text, file, Path::new("/"), now).outcome?;
+    for warning in &whole.warnings {
+        eprintln!("rootsentry: warning: {warning}");
+    }
+    if format::parse(&text, now).is_ok_and(|anchors| anchors == whole.anchors) {
+        return Ok(text);
+    }
+    // Unbound's format keeps the states, but holds one zone.
+    let set = AnchorSet::from_iter(whole.anchors);
+    let zones = set.anchors().chunk_by(|one, other| one.zone == other.zone);
+    zones
+        .map(|anchors| Format::Unbound.write(&anchors.iter().cloned().collect()))
+        .collect::<Result<_, _>>()
+        .map_err(|problem| anyhow!("cannot use {}: {problem}", file.display()))
+}
+
+/// A validator's file can list a key that the zone has revoked, which only the history tells.
+fn add_revoked_tags(anchors: &mut Value, control: &Path) -> Result<()> {
+    let history: Vec<WithTags<Transition>> =
+        from_value(client::ask(control, &Command::AnchorsHistory)?)?;
+    for anchor in anchors.as_array_mut().into_iter().flatten() {
+        let WithTags { entry, tags, .. } = WithTags::from(from_value::<Summary>(anchor.clone())?);
+        let mut changes = history.iter().filter(|change| {
+            (&change.entry.zone, change.entry.key_tag) == (&entry.zone, entry.key_tag)
+        });
+        let tags = tags.or_else(|| changes.find_map(|change| change.tags));
+        if let (Value::Object(fields), Value::Object(more)) = (anchor, to_value(tags)?) {
+            fields.extend(more);
+        }
+    }
+    Ok(())
 }
 
 fn for_people(command: &Command, result: Value) -> Result<String> {
@@ -137,13 +178,13 @@ fn for_people(command: &Command, result: Value) -> Result<String> {
         }
         Command::Signals => crate::signals::table(&from_value(result)?),
         Command::AnchorsHistory => {
-            let row = |change: Transition| {
+            let row = |WithTags { entry: change, tags, .. }: WithTags<Transition>| {
                 let [from, to] =
                     [change.from, change.to].map(|state| state.map_or("-".into(), word));
                 [
                     time(Some(change.at)),
                     change.zone,
-                    change.key_tag.to_string(),
+                    key_tags(change.key_tag, tags),
                     from,
                     to,
                     change.cause,

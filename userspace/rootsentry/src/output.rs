@@ -5,7 +5,7 @@ use std::io::{ErrorKind, Write};
 
 use anyhow::{Context, Result};
 use comfy_table::{Table, presets};
-use rootsentry_anchors::Summary;
+use rootsentry_anchors::{RevokedTags, Summary, WithTags};
 use serde::Serialize;
 
 /// Prints a line. A reader that has seen enough, such as `head`, is no error.
@@ -48,11 +48,22 @@ pub(crate) fn time(time: Option<jiff::Timestamp>) -> String {
     time.map_or("-".into(), |time| format!("{time:.0}"))
 }
 
-pub(crate) fn anchor_table(anchors: &[Summary]) -> String {
-    let row = |anchor: &Summary| {
+/// A key's tag, and its other one if it is revoked.
+pub(crate) fn key_tags(key_tag: u16, tags: Option<RevokedTags>) -> String {
+    match tags {
+        None => key_tag.to_string(),
+        Some(tags) if key_tag == tags.revoked_key_tag => {
+            format!("{key_tag} (was {})", tags.original_key_tag)
+        }
+        Some(tags) => format!("{key_tag} (revoked as {})", tags.revoked_key_tag),
+    }
+}
+
+pub(crate) fn anchor_table(anchors: &[WithTags<Summary>]) -> String {
+    let row = |WithTags { entry: anchor, tags, .. }: &WithTags<Summary>| {
         [
             anchor.zone.clone(),
-            anchor.key_tag.to_string(),
+            key_tags(anchor.key_tag, *tags),
             anchor.algorithm.to_string(),
             anchor.state.to_string(),
             if anchor.trusted { "yes" } else { "no" }.into(),

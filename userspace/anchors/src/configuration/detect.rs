@@ -124,7 +124,8 @@ fn of_lines(lines: &[&str], text: &str) -> Kind {
 
 fn is_named_conf(lines: &[String]) -> bool {
     let starts = ["options{", "include\"", "zone\"", "view\""];
-    lines.iter().any(|line| line == "options" || starts.iter().any(|start| line.starts_with(start)))
+    lines.iter().any(|line| starts.iter().any(|start| line.starts_with(start)))
+        || lines.array_windows().any(|[word, next]| word == "options" && next.starts_with('{'))
 }
 
 fn is_power_dns_lua(lines: &[String]) -> bool {

@@ -245,7 +245,7 @@ impl Reader {
     }
 }
 
-/// A line of dnsmasq's or PowerDNS Recursor's, where `#` starts a comment only before a word.
+/// A line of dnsmasq's or PowerDNS Recursor's, where `#` starts a comment only at the start of a word.
 pub(super) fn uncommented(line: &str) -> &str {
     let mut marks = line.match_indices('#').map(|(at, _)| at);
     let comment = marks.find(|&at| at == 0 || line[..at].ends_with(char::is_whitespace));

@@ -134,13 +134,12 @@ impl Tracked {
         }
     }
 
-    pub(super) fn is_orphaned(&self, revoked: &[Anchor]) -> bool {
-        let is_revoked = |sponsor: &Material| {
-            let sponsor = Anchor::new(self.anchor.zone.clone(), sponsor.clone());
-            revoked.iter().any(|anchor| anchor.is_same_key(&sponsor))
-        };
+    /// Whether the key is pending, and every key that vouched for it `is_unfit`.
+    pub(super) fn is_orphaned(&self, is_unfit: impl Fn(&Anchor) -> bool) -> bool {
+        let is_unfit =
+            |sponsor: &Material| is_unfit(&Anchor::new(self.anchor.zone.clone(), sponsor.clone()));
         let sponsors = self.probation.as_ref().map_or(&[][..], |probation| &probation.sponsors);
-        !sponsors.is_empty() && sponsors.iter().all(is_revoked)
+        !sponsors.is_empty() && sponsors.iter().all(is_unfit)
     }
 }
 

@@ -123,7 +123,13 @@ impl Tracker {
 
         let anchors = self.anchors();
         let validating: Vec<KeySignature> = sighting.signed_for(zone, &anchors).cloned().collect();
-        if validating.is_empty() {
+        // A zone-signing key is guarded less well, and is never revoked. Its word counts only for a
+        // zone that has no other kind.
+        let may_vouch = |signature: &&KeySignature| {
+            !Anchor::new(zone.clone(), Material::Key(signature.key.clone())).yields_to_any(&anchors)
+        };
+        let vouching: Vec<KeySignature> = validating.iter().filter(may_vouch).cloned().collect();
+        if vouching.is_empty() {
             return validating;
         }
         self.update(now, "refresh", |tracked| {
@@ -138,7 +144,7 @@ impl Tracker {
                     && key.has(Dnskey::REVOKE) == is_revoked
             };
             let seen = sighting.keys.iter().find(is_it).map_or(Seen::Absent, Seen::Present);
-            tracked.after(seen, &validating, now)
+            tracked.after(seen, &vouching, now)
         });
         for key in sighting.entry_points().filter(|key| Dnskey::is_supported(key.algorithm)) {
             let anchor = Anchor::new(zone.clone(), Material::Key(key.clone()));
@@ -150,7 +156,7 @@ impl Tracker {
                 && self.find(&anchor).is_none()
                 && !self.edits.is_removed(&anchor)
             {
-                self.insert(Tracked::pending(anchor, &validating, now), now, "first seen");
+                self.insert(Tracked::pending(anchor, &vouching, now), now, "first seen");
             }
         }
         validating
@@ -158,10 +164,16 @@ impl Tracker {
 
     /// §2.2: a pending key starts again if every key that vouched for it has been revoked.
     fn drop_orphans(&mut self, now: Timestamp) {
-        let revoked: Vec<Anchor> =
-            self.anchors().into_iter().filter(|anchor| anchor.state.is_revoked()).collect();
+        let anchors = self.anchors();
+        let is_revoked = |sponsor: &Anchor| {
+            anchors.iter().any(|anchor| anchor.state.is_revoked() && anchor.is_same_key(sponsor))
+        };
         self.update(now, "the keys that vouched for it are revoked", |tracked| {
-            (!tracked.is_orphaned(&revoked)).then_some(tracked)
+            (!tracked.is_orphaned(is_revoked)).then_some(tracked)
+        });
+        let is_unfit = |sponsor: &Anchor| is_revoked(sponsor) || sponsor.yields_to_any(&anchors);
+        self.update(now, "only a zone-signing key vouches for it", |tracked| {
+            (!tracked.is_orphaned(is_unfit)).then_some(tracked)
         });
     }
 

@@ -98,6 +98,8 @@ pub(crate) struct Warning {
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum WarningKind {
     BadAnchorFile,
+    /// An anchor is trusted and probably should not be, or a file tells only part of the truth.
+    DoubtfulAnchor,
     /// The root publishes a key that is not trusted, and not on its way to be.
     MissingKey,
     /// The root is signed by no key that is trusted.

@@ -1,23 +1,30 @@
-//! The configured anchor files, each with the last good anchors that it gave.
+//! The configured anchor files, each with all that it includes and the last good anchors that it
+//! gave.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use jiff::Timestamp;
-use rootsentry_anchors::{Anchor, format};
+use rootsentry_anchors::{Anchor, configuration};
 
 #[derive(Default)]
 pub(crate) struct AnchorFiles(Vec<AnchorFile>);
 
+#[derive(Default)]
 struct AnchorFile {
     path: PathBuf,
+    /// The file itself, and the files and directories that it leads to.
+    sources: Vec<PathBuf>,
     anchors: Vec<Anchor>,
+    doubts: Vec<String>,
     /// Why the file as it now is cannot be used.
     problem: Option<String>,
-    read: Stamp,
+    /// From just before the last reading. A source that it found is not among them, so one more
+    /// reading follows, and no change can slip in between.
+    read: Vec<Stamp>,
     /// At the previous look. A file that differs from this may be half written.
-    glimpsed: Stamp,
+    glimpsed: Vec<Stamp>,
 }
 
 /// Changes whenever a file is written, replaced or made readable; and each hour, because a file
@@ -38,8 +45,15 @@ fn stamp(path: &Path) -> Stamp {
 impl AnchorFiles {
     pub(super) fn read(paths: &[PathBuf]) -> Result<Self> {
         let read = |path: &PathBuf| {
-            let (read, anchors) = (stamp(path), format::read(path, Timestamp::now())?);
-            Ok(AnchorFile { path: path.clone(), anchors, problem: None, read, glimpsed: read })
+            let read = vec![stamp(path)];
+            let mut file = AnchorFile {
+                path: path.clone(),
+                glimpsed: read.clone(),
+                read,
+                ..Default::default()
+            };
+            file.read_whole()?;
+            Ok(file)
         };
         paths.iter().map(read).collect::<Result<_>>().map(Self)
     }
@@ -49,11 +63,14 @@ impl AnchorFiles {
     pub(super) fn follow(&mut self, is_finished: impl Fn(&Path) -> bool) -> bool {
         let mut any = false;
         for file in &mut self.0 {
-            let now = stamp(&file.path);
-            let held_still = std::mem::replace(&mut file.glimpsed, now) == now;
-            if is_finished(&file.path) || now != file.read && held_still {
+            let now: Vec<Stamp> = file.sources.iter().map(|source| stamp(source)).collect();
+            let held_still = std::mem::replace(&mut file.glimpsed, now.clone()) == now;
+            if file.sources.iter().any(|source| is_finished(source))
+                || now != file.read && held_still
+            {
                 file.read = now;
-                file.read_again();
+                file.problem = (file.read_whole().err())
+                    .map(|error| format!("{error} (its last good anchors stay in force)"));
                 any = true;
             }
         }
@@ -70,15 +87,19 @@ impl AnchorFiles {
     pub(super) fn warnings(&self) -> impl Iterator<Item = String> {
         self.0.iter().filter_map(|file| file.problem.clone())
     }
+
+    /// What is questionable in files that can be used. Each names its file.
+    pub(super) fn doubts(&self) -> impl Iterator<Item = String> {
+        self.0.iter().flat_map(|file| file.doubts.clone())
+    }
 }
 
 impl AnchorFile {
-    fn read_again(&mut self) {
-        match format::read(&self.path, Timestamp::now()) {
-            Ok(anchors) => (self.anchors, self.problem) = (anchors, None),
-            Err(error) => {
-                self.problem = Some(format!("{error} (its last good anchors stay in force)"))
-            }
-        }
+    fn read_whole(&mut self) -> Result<(), configuration::Error> {
+        let attempt = configuration::of_file(&self.path, Timestamp::now());
+        self.sources = attempt.sources;
+        let configuration = attempt.outcome?;
+        (self.anchors, self.doubts) = (configuration.anchors, configuration.warnings);
+        Ok(())
     }
 }

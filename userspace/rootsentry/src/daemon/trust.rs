@@ -1,6 +1,5 @@
 //! Decides which anchors are in force, and keeps their state saved.
 
-use std::collections::VecDeque;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -10,7 +9,7 @@ use jiff::Timestamp;
 use rootsentry_anchors::format::{self, MAX_ANCHORS};
 use rootsentry_anchors::store::{Opened, Saved, Store};
 use rootsentry_anchors::tracker::Transition;
-use rootsentry_anchors::{Anchor, AnchorSet, Summary};
+use rootsentry_anchors::{Anchor, AnchorSet, Summary, WithTags, doubts};
 
 use super::files::AnchorFiles;
 use crate::control::{Warning, WarningKind};
@@ -152,8 +151,9 @@ impl Trust {
         summaries
     }
 
-    pub(super) fn history(&self) -> &VecDeque<Transition> {
-        self.saved.tracker.history()
+    pub(super) fn history(&self) -> Vec<WithTags<Transition>> {
+        let (history, keys) = (self.saved.tracker.history(), self.saved.tracker.anchors());
+        history.iter().map(|change| WithTags::among(change.clone(), &keys)).collect()
     }
 
     pub(super) fn add(&mut self, text: &str) -> Result<()> {
@@ -171,11 +171,15 @@ impl Trust {
 
     pub(super) fn remove(&mut self, key_tag: u16, zone: &Name, force: bool) -> Result<()> {
         let set = self.wanted();
-        let (doomed, others): (Vec<&Anchor>, Vec<&Anchor>) = set
-            .anchors()
-            .iter()
-            .filter(|anchor| anchor.zone == *zone)
-            .partition(|anchor| anchor.key_tag() == key_tag);
+        let in_zone = || set.anchors().iter().filter(|anchor| anchor.zone == *zone);
+        // A validator's file can still list a key that only the tracker knows to be revoked.
+        let mut revoked = self.saved.tracker.anchors();
+        revoked.retain(|key| key.revoked_tags().is_some_and(|tags| tags.contains(key_tag)));
+        let is_a_tag_now = in_zone().any(|anchor| anchor.key_tag() == key_tag);
+        let (doomed, others): (Vec<&Anchor>, Vec<&Anchor>) = in_zone().partition(|anchor| {
+            anchor.key_tag() == key_tag
+                || !is_a_tag_now && revoked.iter().any(|key| key.is_same_key(anchor))
+        });
         ensure!(
             !doomed.is_empty(),
             "zone {zone} has no anchor with tag {key_tag}; `ctl anchors list` shows them"
@@ -184,7 +188,12 @@ impl Trust {
             doomed.iter().any(|anchor| !anchor.state.is_revoked()),
             "key {key_tag} is revoked, and stays on record so that it is never trusted again"
         );
-        let any_trusted = |anchors: &[&Anchor]| anchors.iter().any(|anchor| anchor.is_trusted());
+        // A zone-signing key is no stand-in for a key-signing key.
+        let any_kind_counts = doomed.iter().all(|anchor| anchor.is_zone_signing_key());
+        let any_trusted = |anchors: &[&Anchor]| {
+            let mut trusted = anchors.iter().filter(|anchor| anchor.is_trusted());
+            trusted.any(|anchor| any_kind_counts || !anchor.is_zone_signing_key())
+        };
         ensure!(
             force || !zone.is_root() || any_trusted(&others) || !any_trusted(&doomed),
             "{key_tag} is the last trusted root key; add another first, or use --force"
@@ -220,11 +229,23 @@ impl Trust {
         }
     }
 
+    fn doubts(&self) -> Vec<String> {
+        let (wanted, mut all) = (self.wanted(), Vec::from_iter(self.files.doubts()));
+        let mut tracked = self.saved.tracker.anchors();
+        tracked.retain(|key| wanted.trusted(&key.zone).any(|anchor| anchor.is_same_key(key)));
+        // These came by `ctl`, or as a DS, which does not show the flags.
+        let is_said = |doubt: &String| self.files.doubts().any(|said| said.ends_with(doubt));
+        all.extend(doubts::zone_signing_keys(wanted.anchors()).filter(|doubt| !is_said(doubt)));
+        all.extend(doubts::long_missing(&tracked, now()));
+        all
+    }
+
     pub(super) fn warnings(&self) -> impl Iterator<Item = Warning> {
         let files = self.files.warnings().map(|problem| WarningKind::BadAnchorFile.saying(problem));
         let save =
             self.save_failure.iter().map(|(problem, _)| WarningKind::SaveFailed.saying(problem));
         files
+            .chain(self.doubts().into_iter().map(|doubt| WarningKind::DoubtfulAnchor.saying(doubt)))
             .chain(save)
             .chain(self.recovery.iter().map(|problem| WarningKind::StateRecovered.saying(problem)))
     }
