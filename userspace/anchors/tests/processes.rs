@@ -90,7 +90,7 @@ fn power_dns_takes_the_file_then_its_includes_then_the_flags() {
         ("d/c.conf.old", "dnssec=off"),
         ("other/recursor-two.conf", "lua-config-file=/stock.lua"),
         ("add.lua", "addTA('.', '1 8 2 @1')"),
-        ("clear.lua", "dofile '/add.lua' clearDS(newDN('.')) addDS('.', '2 8 2 @2')--addTA()"),
+        ("clear.lua", "dofile '/add.lua' clearDS('.') addDS(newDN('.'), '2 8 2 @2')--addTA()"),
         ("stock.lua", "addTA('x', '1 8 2 @1') readTrustAnchorsFromFile('/root.key', 24)"),
         ("root.key", ". DS 3 8 2 @3 ;;state=1 [ ADDPEND ]"),
     ]);
