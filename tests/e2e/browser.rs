@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::probe::{World, host};
 
 /// The page as it stands once its scripts are done.
-fn browse(world: &World, resolver: u8, url: &str) -> String {
+pub fn browse(world: &World, resolver: u8, url: &str) -> String {
     let mut chromium = world.lab.through_resolver(host(resolver), "timeout");
     chromium.args([
         "90",
@@ -29,7 +29,7 @@ fn browse(world: &World, resolver: u8, url: &str) -> String {
     chromium.arg(url).run()
 }
 
-fn headline(page: &str) -> &str {
+pub fn headline(page: &str) -> &str {
     let after = page.split_once("id=\"headline\">").unwrap_or_else(|| panic!("{page}")).1;
     after.split('<').next().unwrap()
 }
@@ -70,8 +70,11 @@ fn https_needs_a_certificate_for_the_page_alone() {
     let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem \
                    -out cert.pem -subj /CN=www.survey -addext subjectAltName=DNS:www.survey";
     Command::new("openssl").args(request.split_whitespace()).current_dir(world.lab.path("")).run();
-    let refusal =
-        Daemon::command(&world.lab, "measure serve --tls-cert key.pem --tls-key cert.pem").fail();
+    let refusal = Daemon::command(
+        &world.lab,
+        "measure serve --resolver 127.0.0.1:9 --tls-cert key.pem --tls-key cert.pem",
+    )
+    .fail();
     assert!(refusal.contains("key.pem holds no certificate"), "{refusal}");
     let _site =
         Site::serve(&world.lab, &format!("{} --tls-cert cert.pem --tls-key key.pem", world.keys()));

@@ -29,6 +29,7 @@ mod monitoring;
 mod outages;
 mod packets;
 mod permissions;
+mod phases;
 mod probe;
 mod proofs;
 mod questions;

@@ -160,9 +160,12 @@ fn acknowledged_visits_survive_a_kill_and_copies_merge_without_doubling() {
 fn a_version_1_database_opens_and_a_stranger_is_refused() {
     let lab = lab_with_site();
     database(&lab).execute_batch(include_str!("visits-v1.sql")).unwrap();
-    let site = Site::serve(&lab, "");
+    assert_eq!(counts(&Site::report(&lab, "")["total"]), json!([1, 1, 0, 1]));
+    let site = Site::serve(&lab, "--current 20326 --new 38696");
     Visitor::new(&lab.client).visit("ASAA").unwrap();
     drop(site);
+    let migrated = "SELECT count(*) FROM visits WHERE started = 1767225600 AND phase = 'published'";
+    assert_eq!(database(&lab).query_row(migrated, [], |row| row.get(0)), Ok(3));
     let report = Site::report(&lab, "");
     assert_eq!(
         (counts(&report["total"]), &report["period_seconds"]),
@@ -174,7 +177,7 @@ fn a_version_1_database_opens_and_a_stranger_is_refused() {
         [("user_version", "later release"), ("application_id", "not a database of visits")]
     {
         database(&lab).pragma_update(None, pragma, 99).unwrap();
-        for command in ["measure report", "measure serve"] {
+        for command in ["measure report", "measure serve --resolver 127.0.0.1:9"] {
             assert!(Daemon::command(&lab, command).fail().contains(refusal), "{command}");
         }
     }

@@ -33,7 +33,7 @@ impl World {
         Self { lab, internet, new_key }
     }
 
-    fn plain() -> Self {
+    pub fn plain() -> Self {
         Self::new(|_| String::new())
     }
 
@@ -60,7 +60,7 @@ impl World {
     }
 
     /// The JSON and the exit code.
-    fn probe(&self, flags: &str, hosts: &[u8]) -> (Value, i32) {
+    pub fn probe(&self, flags: &str, hosts: &[u8]) -> (Value, i32) {
         let zone = if flags.contains("--zone") { "" } else { "--zone signed" };
         let mut probe = self.command(&format!("--json {zone} {flags}"));
         let output =
@@ -275,5 +275,8 @@ fn a_list_or_resolv_conf_names_the_resolvers() {
 
     let (report, _) = world.probe("", &[11]);
     let keys = report["resolvers"][0]["keys"].as_array().unwrap();
-    assert_eq!(Vec::from_iter(keys.iter().map(|key| &key["key_tag"])), [20326, 38696]);
+    assert_eq!(
+        Vec::from_iter(keys.iter().map(|key| &key["key_tag"])),
+        [world.internet.root_key.tag, world.new_key.tag]
+    );
 }

@@ -26,6 +26,10 @@ impl Site {
     }
 
     pub fn spawn(lab: &Lab, command: &mut Command) -> Process {
+        // The machine's own resolv.conf is no part of the lab. Nothing listens here.
+        if !command.get_args().any(|argument| argument == "--resolver") {
+            command.args(["--resolver", "127.0.0.1:9"]);
+        }
         let log = lab.directory("site").join("log");
         let mut process = Process::spawn(command, &log);
         process.wait_until("the site", || {

@@ -6,9 +6,8 @@ use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 use clap::Subcommand;
-use rootsentry_anchors::{KSK_2017, KSK_2024};
-use rootsentry_survey::measure::report::{Group, Report, Rollover, Survey, Tally};
-use rootsentry_survey::measure::{Collector, Config, Directory};
+use rootsentry_survey::measure::report::{Group, Report, Survey, Tally};
+use rootsentry_survey::measure::{Collector, Config, Directory, RootWatch};
 
 use crate::output::{list, print, print_json, table};
 use crate::settings::{Domain, Endpoint};
@@ -45,12 +44,15 @@ enum Action {
 
 #[derive(clap::Args)]
 struct ServeArgs {
-    /// The key that is being replaced
-    #[arg(long, value_name = "TAG", default_value_t = KSK_2017)]
-    current: u16,
-    /// The key that replaces it
-    #[arg(long, value_name = "TAG", default_value_t = KSK_2024)]
-    new: u16,
+    /// The key that is being replaced [default: from the root's DNSKEY set]
+    #[arg(long, value_name = "TAG")]
+    current: Option<u16>,
+    /// The key that replaces it [default: from the root's DNSKEY set]
+    #[arg(long, value_name = "TAG")]
+    new: Option<u16>,
+    /// Where to ask for the root's DNSKEY set; repeat for several [default: those in /etc/resolv.conf]
+    #[arg(long, value_name = "ADDR:PORT")]
+    resolver: Vec<Endpoint>,
     /// Where to answer DNS; repeat for several [default: the zone's addresses, port 53]
     #[arg(long, value_name = "ADDR:PORT")]
     dns: Vec<Endpoint>,
@@ -107,15 +109,28 @@ fn init(directory: &Directory) -> Result<()> {
 }
 
 fn serve(directory: Directory, args: ServeArgs) -> Result<()> {
-    ensure!(args.current != args.new, "--current and --new are the same key; give two tags");
+    ensure!(
+        args.current.is_none() || args.current != args.new,
+        "--current and --new are the same key; give two tags"
+    );
     logging::start(logging::Level::Info, logging::Format::Text);
     process::raise_descriptor_limit();
     let or_own = |given: Vec<SocketAddr>, port: u16| match given.is_empty() {
         true => directory.addresses.iter().map(|&address| (address, port).into()).collect(),
         false => given,
     };
+    let resolvers = match args.resolver.as_slice() {
+        [] => crate::probe::host_resolvers().unwrap_or_else(|error| {
+            tracing::warn!("/etc/resolv.conf gives no resolver to ask for the root's keys ({}); give --resolver", error.root_cause());
+            Vec::new()
+        }),
+        given => given.iter().map(|resolver| resolver.0).collect(),
+    };
+    let runtime = tokio::runtime::Runtime::new()?;
+    let watch =
+        runtime.block_on(RootWatch::start(&directory, resolvers, args.current, args.new))?;
     let config = Config {
-        rollover: Rollover { current: args.current, new: args.new },
+        rollover: watch.rollover(),
         dns: or_own(args.dns.iter().map(|dns| dns.0).collect(), 53),
         web: or_own(args.web, if args.tls_cert.is_some() { 443 } else { 80 }),
         admin: args.admin,
@@ -128,9 +143,9 @@ fn serve(directory: Directory, args: ServeArgs) -> Result<()> {
         list(&config.web),
         config.admin
     );
-    tokio::runtime::Runtime::new()?.block_on(async {
+    runtime.block_on(async {
         let stop = process::stop_signal()?;
-        let mut collector = Collector::start(directory, config).await?;
+        let mut collector = Collector::start_watching(directory, config, watch).await?;
         tracing::info!("{summary}");
         tokio::select! {
             () = collector.maintain() => {}

@@ -7,5 +7,6 @@ pub mod gzip;
 pub mod http;
 pub mod measure;
 pub mod probe;
+pub mod root;
 pub mod stub;
 mod tls;

@@ -3,7 +3,9 @@
 /** @typedef {"loaded" | "failed" | "timeout"} Fetch */
 /** @typedef {"not-impacted" | "impacted" | "indeterminate"} Outcome */
 /** @typedef {{ current: number, new: number }} Keys */
-/** @typedef {{ ticket: string, names: Record<string, string>, keys: Keys }} Visit */
+/** @typedef {"published" | "signing" | "revoked" | "steady"} Phase */
+/** @typedef {{ keys: Keys, phase: Phase, revoked_key: number | null, built_in: boolean }} Plan */
+/** @typedef {Plan & { ticket: string, names: Record<string, string> }} Visit */
 /** @typedef {{ outcome: Outcome | null, resources: Record<string, Fetch> }} Result */
 
 const PATIENCE_MS = 15_000;
@@ -44,11 +46,11 @@ function load(host) {
   });
 }
 
-/** @returns {Promise<Result & { keys: Keys }>} */
+/** @returns {Promise<Result & Plan>} */
 export async function visit() {
-  const { ticket, names, keys } = /** @type {Visit} */ (await post("/visit", {}));
+  const { ticket, names, ...plan } = /** @type {Visit} */ (await post("/visit", {}));
   const loads = Object.entries(names).map(async ([resource, host]) => [resource, await load(host)]);
   const resources = Object.fromEntries(await Promise.all(loads));
   const result = /** @type {Result} */ (await post("/result", { ticket, resources }));
-  return { ...result, keys };
+  return { ...result, ...plan };
 }

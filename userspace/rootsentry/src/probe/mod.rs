@@ -12,9 +12,11 @@ use anyhow::{Context, Result, ensure};
 use clap::{ValueEnum, value_parser};
 use hickory_proto::rr::{Name, RecordType};
 use indicatif::ProgressBar;
-use rootsentry_anchors::{KSK_2017, KSK_2024};
+use jiff::Timestamp;
 use rootsentry_sentinel::{Class, Impact, Spelling};
+use rootsentry_survey::measure::report::Rollover;
 use rootsentry_survey::probe::{Finding, Probe, SetFinding, Test};
+use rootsentry_survey::root::{Poll, RootKeys};
 use rootsentry_survey::stub::Stub;
 
 use crate::output::print;
@@ -25,7 +27,9 @@ const PUBLIC_ZONE: &str = "dnstest.dev.";
 const PUBLIC_BOGUS: &str = "invalid.alg13.dnstest.dev.";
 
 #[derive(clap::Args)]
-#[command(after_help = "Exit codes: 0 ready, 1 no telling, 2 not ready, 3 not tested.")]
+#[command(
+    after_help = "Exit codes: 0 ready, 1 no telling or a revoked key trusted, 2 not ready, 3 not tested."
+)]
 pub(crate) struct Args {
     /// An address, with a port if that is not 53 [default: those in /etc/resolv.conf]
     #[arg(value_name = "RESOLVER")]
@@ -39,18 +43,18 @@ pub(crate) struct Args {
     /// A name with a bad signature [default: bogus.ZONE]
     #[arg(long, value_name = "NAME")]
     bogus: Option<Domain>,
-    /// The root key to ask about [default: 38696, with 20326 shown beside it]
+    /// The root key to ask about [default: those in the root's DNSKEY set]
     #[arg(long, value_name = "TAG", conflicts_with = "rollover")]
     key_tag: Option<u16>,
     /// Test the resolvers as one user's set (RFC 8509 §4)
     #[arg(long)]
     rollover: bool,
-    /// The key that is being replaced
-    #[arg(long, value_name = "TAG", default_value_t = KSK_2017, requires = "rollover")]
-    current: u16,
-    /// The key that replaces it
-    #[arg(long, value_name = "TAG", default_value_t = KSK_2024, requires = "rollover")]
-    new: u16,
+    /// The key that is being replaced [default: from the root's DNSKEY set]
+    #[arg(long, value_name = "TAG", requires = "rollover")]
+    current: Option<u16>,
+    /// The key that replaces it [default: from the root's DNSKEY set]
+    #[arg(long, value_name = "TAG", requires = "rollover")]
+    new: Option<u16>,
     /// The type of record to ask for
     #[arg(long = "type", value_name = "TYPE", default_value = "a", ignore_case = true)]
     qtype: AddressType,
@@ -108,25 +112,66 @@ impl From<Readiness> for ExitCode {
 }
 
 pub(crate) fn run(args: &Args) -> Result<ExitCode> {
-    let (probe, resolvers) = (args.probe()?, args.resolvers()?);
+    ensure!(
+        args.current.is_none() || args.current != args.new,
+        "--current and --new are the same key; give two tags"
+    );
+    let resolvers = args.resolvers()?;
     let sockets = process::raise_descriptor_limit().saturating_sub(32).max(1);
     let progress = match resolvers.len() {
         ..=3 => ProgressBar::hidden(),
         count => ProgressBar::new(count as u64),
     };
     let concurrency = sockets.min(args.concurrency.into());
-    let findings =
-        process::runtime()?.block_on(probe.run(&resolvers, concurrency, || progress.inc(1)))?;
+    let runtime = process::runtime()?;
+    let poll = Poll {
+        resolvers: &resolvers,
+        stub: args.stub(),
+        concurrency,
+        elders: args.current.as_slice(),
+    };
+    let root = runtime.block_on(poll.run(Timestamp::now()));
+    let given = args.given_test(&root.keys);
+    let probe =
+        args.probe(given.unwrap_or(Test::Class { key: root.keys.new_key(), beside: None }))?;
+    let on_each = || progress.inc(1);
+    let (findings, set) = if given.is_some() {
+        let mut findings = runtime.block_on(probe.run(&resolvers, concurrency, on_each))?;
+        findings.iter_mut().for_each(|finding| finding.allow_for_revocation(&root.keys));
+        let set = args.rollover.then(|| SetFinding::of(&findings));
+        (findings, set)
+    } else {
+        let findings =
+            runtime.block_on(probe.run_in_phase(&root.keys, &resolvers, concurrency, on_each))?;
+        let set = args.rollover.then(|| SetFinding::in_phase(&root.keys, &findings));
+        (findings, set)
+    };
     progress.finish_and_clear();
 
-    let set = args.rollover.then(|| SetFinding::of(&findings));
+    let mut notes = root.notes_on([args.key_tag, args.current, args.new].into_iter().flatten());
+    if !notes.is_empty() {
+        notes.push("Give no tags to ask what matters now.".into());
+    }
+    if args.key_tag.or(args.current.and(args.new)).is_none() {
+        notes.splice(0..0, [root.keys.to_string()].into_iter().chain(root.doubts()));
+    }
     print(match (args.json, args.csv) {
-        (true, _) => present::json(&probe, &findings, set.as_ref())?,
-        (_, true) => present::csv(&findings, set.as_ref())?,
-        _ => present::for_people(&findings, set.as_ref()),
+        (true, _) => present::json(&probe, &root, &notes, &findings, set.as_ref())?,
+        (_, true) => {
+            notes.iter().for_each(|note| eprintln!("{note}"));
+            present::csv(&findings, set.as_ref())?
+        }
+        _ => present::for_people(&notes, &findings, set.as_ref()),
     })?;
     let worst = findings.iter().map(Readiness::of_resolver).max();
-    Ok(set.as_ref().map(Readiness::of_set).or(worst).unwrap_or(Readiness::NotTested).into())
+    let readiness = set.as_ref().map(Readiness::of_set).or(worst).unwrap_or(Readiness::NotTested);
+    // DNS works with a revoked key trusted, so that is a warning. Given tags ask only their question.
+    let is_lagging = given.is_none() && findings.iter().any(|each| !each.trusts_revoked.is_empty());
+    Ok(if is_lagging { readiness.max(Readiness::NoTelling) } else { readiness }.into())
+}
+
+pub(crate) fn host_resolvers() -> Result<Vec<SocketAddr>> {
+    list::of_this_host()
 }
 
 impl Readiness {
@@ -150,8 +195,21 @@ impl Readiness {
 }
 
 impl Args {
-    fn probe(&self) -> Result<Probe> {
-        ensure!(self.current != self.new, "--current and --new are the same key; give two tags");
+    /// `None` if it is for the phase to say what is asked.
+    fn given_test(&self, root: &RootKeys) -> Option<Test> {
+        if let Some(key) = self.key_tag {
+            return Some(Test::Class { key, beside: None });
+        }
+        let Rollover { current, new } = Rollover::completed(root, self.current, self.new);
+        let is_the_roots = self.current.is_none() && new == root.new_key();
+        (!is_the_roots && current != new).then_some(Test::Rollover { current, new })
+    }
+
+    fn stub(&self) -> Stub {
+        Stub { tcp: self.tcp, patience: Duration::from_secs(self.timeout) }
+    }
+
+    fn probe(&self, test: Test) -> Result<Probe> {
         let public_zone = Name::from_ascii(PUBLIC_ZONE)?;
         let zone = self.zone.as_ref().map_or(&public_zone, |zone| &zone.0).clone();
         let bogus = match &self.bogus {
@@ -161,11 +219,7 @@ impl Args {
         };
         let is_draft_02 = self.dialect == Dialect::Draft02;
         Ok(Probe {
-            test: match self.key_tag {
-                _ if self.rollover => Test::Rollover { current: self.current, new: self.new },
-                Some(key) => Test::Class { key, beside: None },
-                None => Test::Class { key: KSK_2024, beside: Some(KSK_2017) },
-            },
+            test,
             zone,
             bogus,
             qtype: match self.qtype {
@@ -176,7 +230,7 @@ impl Args {
             asks_for_ad: self.dialect == Dialect::Draft10,
             random_label: self.random_label,
             repeats: self.repeat,
-            stub: Stub { tcp: self.tcp, patience: Duration::from_secs(self.timeout) },
+            stub: self.stub(),
         })
     }
 

@@ -4,16 +4,25 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use rootsentry_survey::probe::{Finding, Probe, SetFinding};
+use rootsentry_survey::root::RootView;
 use serde_json::{Value, json, to_value};
 
 use crate::output::{list, table, word};
 
 pub(super) fn json(
     probe: &Probe,
+    root: &RootView,
+    notes: &[String],
     findings: &[Finding],
     set: Option<&SetFinding>,
 ) -> Result<String> {
-    let mut report = json!({ "version": 1, "zone": probe.zone.to_ascii(), "resolvers": findings });
+    let mut report = json!({
+        "version": 1,
+        "zone": probe.zone.to_ascii(),
+        "root": root,
+        "notes": notes,
+        "resolvers": findings,
+    });
     if let (Some(report), Value::Object(set)) = (report.as_object_mut(), to_value(set)?) {
         report.extend(set);
     }
@@ -37,7 +46,11 @@ pub(super) fn csv(findings: &[Finding], set: Option<&SetFinding>) -> Result<Stri
     )
 }
 
-pub(super) fn for_people(findings: &[Finding], set: Option<&SetFinding>) -> String {
+pub(super) fn for_people(
+    notes: &[String],
+    findings: &[Finding],
+    set: Option<&SetFinding>,
+) -> String {
     let result = |finding: &Finding| match &finding.error {
         Some(problem) => word(problem.kind),
         None => word(finding.class),
@@ -50,6 +63,9 @@ pub(super) fn for_people(findings: &[Finding], set: Option<&SetFinding>) -> Stri
         [finding.address.to_string(), result, finding.advice.clone()]
     };
     let mut text = table(["RESOLVER", "RESULT", "MEANING"], findings.iter().map(row));
+    if !notes.is_empty() {
+        text = format!("{}\n\n{text}", notes.join("\n"));
+    }
     if let Some(set) = set {
         let verdict = set.triplet.as_ref().zip(set.outcome);
         let verdict = verdict.map(|(triplet, outcome)| format!("{triplet}: {outcome}. "));

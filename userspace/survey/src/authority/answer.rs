@@ -9,12 +9,12 @@ use super::zone::{Node, Rrset, SignedZone};
 
 impl Rrset {
     fn records(&self, signed: bool) -> impl Iterator<Item = Record> {
-        self.records.iter().chain(self.signature.iter().filter(move |_| signed)).cloned()
+        self.records.iter().chain(self.signatures.iter().filter(move |_| signed)).cloned()
     }
 }
 
 impl SignedZone {
-    pub(super) fn answer(&self, name: &Name, qtype: RecordType, signed: bool, reply: &mut Message) {
+    pub(crate) fn answer(&self, name: &Name, qtype: RecordType, signed: bool, reply: &mut Message) {
         reply.metadata.authoritative = true;
         let mut ancestors = (0..=name.iter().len()).rev().map(|labels| name.trim_to(labels));
         let encloser =

@@ -32,6 +32,13 @@ impl Key {
         Ok(Self { pair, pkcs8: pkcs8.into(), public })
     }
 
+    /// The same key with the REVOKE bit, and so with another tag (RFC 5011 §3).
+    pub fn revoked(&self) -> Result<Self> {
+        let mut key = Self::from_pkcs8(&self.pkcs8)?;
+        key.public.flags |= Dnskey::REVOKE;
+        Ok(key)
+    }
+
     pub fn pkcs8(&self) -> &[u8] {
         &self.pkcs8
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::net::IpAddr;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use data_encoding::BASE64;
 use hickory_proto::dnssec::TBS;
 use hickory_proto::dnssec::rdata::{DNSSECRData, NSEC, RRSIG, SigInput};
@@ -23,7 +23,7 @@ const BACKDATING: SignedDuration = SignedDuration::from_hours(24);
 #[derive(Clone, Default)]
 pub(super) struct Rrset {
     pub(super) records: Vec<Record>,
-    pub(super) signature: Option<Record>,
+    pub(super) signatures: Vec<Record>,
 }
 
 pub(super) type Node = BTreeMap<RecordType, Rrset>;
@@ -118,26 +118,41 @@ impl Zone {
             for (&record_type, rrset) in
                 node.iter_mut().filter(|(t, _)| **t != RecordType::NS || *name == apex)
             {
-                let ttl = rrset.records[0].ttl;
-                let input = SigInput {
-                    type_covered: record_type,
-                    algorithm: ALGORITHM,
-                    num_labels: name.num_labels(),
-                    original_ttl: ttl,
-                    sig_expiration: SerialNumber::from((now + Self::VALIDITY).as_second() as u32),
-                    sig_inception: SerialNumber::from((now - BACKDATING).as_second() as u32),
-                    key_tag: key.tag(),
-                    signer_name: apex.clone(),
-                };
-                let data = TBS::from_input(name, DNSClass::IN, &input, rrset.records.iter())?;
                 let is_bogus = self.bogus.contains(name) && record_type.is_ip_addr();
-                let signature =
-                    key.sign(if is_bogus { b"bogus on purpose" } else { data.as_ref() })?;
-                let data = RData::DNSSEC(DNSSECRData::RRSIG(RRSIG::from_sig(input, signature)));
-                rrset.signature = Some(Record::from_rdata(name.clone(), ttl, data));
+                rrset.sign(&apex, key, now, is_bogus)?;
             }
         }
         Ok(SignedZone { apex, nodes: self.nodes })
+    }
+}
+
+impl SignedZone {
+    /// Has another published key sign the DNSKEY set, as a revoked one must (RFC 5011 §2.1).
+    pub fn countersign(&mut self, key: &Key, now: Timestamp) -> Result<()> {
+        let keys =
+            self.nodes.get_mut(&self.apex).and_then(|node| node.get_mut(&RecordType::DNSKEY));
+        keys.context("the zone has no keys")?.sign(&self.apex, key, now, false)
+    }
+}
+
+impl Rrset {
+    fn sign(&mut self, apex: &Name, key: &Key, now: Timestamp, is_bogus: bool) -> Result<()> {
+        let first = &self.records[0];
+        let input = SigInput {
+            type_covered: first.record_type(),
+            algorithm: ALGORITHM,
+            num_labels: first.name.num_labels(),
+            original_ttl: first.ttl,
+            sig_expiration: SerialNumber::from((now + Zone::VALIDITY).as_second() as u32),
+            sig_inception: SerialNumber::from((now - BACKDATING).as_second() as u32),
+            key_tag: key.tag(),
+            signer_name: apex.clone(),
+        };
+        let data = TBS::from_input(&first.name, DNSClass::IN, &input, self.records.iter())?;
+        let signature = key.sign(if is_bogus { b"bogus on purpose" } else { data.as_ref() })?;
+        let data = RData::DNSSEC(DNSSECRData::RRSIG(RRSIG::from_sig(input, signature)));
+        self.signatures.push(Record::from_rdata(first.name.clone(), first.ttl, data));
+        Ok(())
     }
 }
 
@@ -147,7 +162,7 @@ impl fmt::Display for SignedZone {
         let mut rrsets: Vec<(&RecordType, &Rrset)> = self.nodes.values().flatten().collect();
         rrsets.sort_by_key(|(record_type, _)| **record_type != RecordType::SOA);
         let mut records =
-            rrsets.into_iter().flat_map(|(_, rrset)| rrset.records.iter().chain(&rrset.signature));
+            rrsets.into_iter().flat_map(|(_, rrset)| rrset.records.iter().chain(&rrset.signatures));
         records.try_for_each(|record| match &record.data {
             RData::DNSSEC(DNSSECRData::RRSIG(rrsig)) => write_signature(f, record, rrsig),
             _ => writeln!(f, "{record}"),

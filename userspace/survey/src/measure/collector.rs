@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -14,12 +15,13 @@ use rootsentry_sentinel::message::Question;
 use rootsentry_sentinel::signal::Tally;
 use tokio::net::TcpListener;
 
-use super::Directory;
 use super::allowance::Allowance;
+use super::plan::Plan;
 use super::report::Report;
 use super::site::Site;
 use super::visit::{Rollover, VisitId};
 use super::writer::Writer;
+use super::{Directory, RootWatch};
 use crate::authority::{Authority, Observer};
 use crate::http::{self, Response, StatusCode, plain, respond};
 use crate::tls::Certificate;
@@ -48,32 +50,57 @@ pub struct Collector {
     authority: Arc<Authority>,
     signed: Timestamp,
     certificate: Option<Arc<Certificate>>,
+    site: Arc<Site>,
+    watch: Option<RootWatch>,
 }
 
 impl Collector {
     /// Serves on the current runtime from now on.
     pub async fn start(directory: Directory, config: Config) -> Result<Self> {
+        Self::start_with(directory, config, None).await
+    }
+
+    /// Like [`Self::start`], but each visit asks what `watch` calls for at the time.
+    pub async fn start_watching(
+        directory: Directory,
+        config: Config,
+        watch: RootWatch,
+    ) -> Result<Self> {
+        Self::start_with(directory, config, Some(watch)).await
+    }
+
+    async fn start_with(
+        directory: Directory,
+        config: Config,
+        watch: Option<RootWatch>,
+    ) -> Result<Self> {
         let certificate = config.certificate.map(|(chain, key)| Certificate::load(chain, key));
         let certificate = certificate.transpose()?.map(Arc::new);
         let writer = Writer::start(&directory.database())?;
         let signals = Arc::new(Mutex::new(Tally::new(MAX_SIGNALS)));
         let authority = Authority::new(Vec::new(), observer(writer.clone(), Arc::clone(&signals)));
-        let mut collector = Self { directory, authority, signed: Timestamp::MIN, certificate };
+        let site = Arc::new(Site {
+            zone: directory.zone.clone(),
+            plan: Mutex::new(watch.as_ref().map_or(Plan::before(config.rollover), RootWatch::plan)),
+            is_built_in: watch.as_ref().is_some_and(RootWatch::is_built_in).into(),
+            allowance: Mutex::new(Allowance::new(config.visits_a_minute)),
+            writer,
+        });
+        let mut collector =
+            Self { directory, authority, signed: Timestamp::MIN, certificate, site, watch };
         collector.sign()?;
         for address in config.dns {
             collector.authority.listen(address).await.with_context(|| unbound(address, "--dns"))?;
         }
 
-        let site = Arc::new(Site {
-            zone: collector.directory.zone.clone(),
-            rollover: config.rollover,
-            allowance: Mutex::new(Allowance::new(config.visits_a_minute)),
-            writer,
-        });
         for address in config.web {
             let listener =
                 TcpListener::bind(address).await.with_context(|| unbound(address, "--web"))?;
-            tokio::spawn(serve_site(listener, Arc::clone(&site), collector.certificate.clone()));
+            tokio::spawn(serve_site(
+                listener,
+                Arc::clone(&collector.site),
+                collector.certificate.clone(),
+            ));
         }
         let admin = Arc::new(Admin {
             database: collector.directory.database(),
@@ -96,7 +123,7 @@ impl Collector {
         Ok(collector)
     }
 
-    /// Keeps the signatures and the certificate fresh, for as long as it is polled.
+    /// Keeps the signatures, the certificate and the phase fresh, for as long as it is polled.
     pub async fn maintain(&mut self) {
         loop {
             tokio::time::sleep(LOOK_EVERY).await;
@@ -106,6 +133,11 @@ impl Collector {
                 self.certificate.as_ref().map_or(Ok(()), |certificate| certificate.renew());
             for error in signed.err().into_iter().chain(renewed.err()) {
                 tracing::warn!("{error:#}");
+            }
+            if let Some(watch) = &mut self.watch {
+                watch.poll_if_due().await;
+                *self.site.plan.lock() = watch.plan();
+                self.site.is_built_in.store(watch.is_built_in(), Relaxed);
             }
         }
     }

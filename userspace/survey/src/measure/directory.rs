@@ -13,6 +13,7 @@ use rootsentry_anchors::format::{text, zone_name};
 use rootsentry_anchors::store::replace;
 use serde::{Deserialize, Serialize};
 
+use super::plan::Plan;
 use super::visit::{Names, Rollover, Ticket};
 use crate::authority::{Key, SignedZone, Zone};
 
@@ -37,7 +38,8 @@ pub struct Directory {
 impl Directory {
     /// Makes the directory, or keeps its key and gives it these addresses. Then signs its zone.
     pub fn init(path: &Path, zone: &Name, addresses: &[IpAddr]) -> Result<Self> {
-        Names::new(Ticket::new(Timestamp::now())?.visit(), zone, Rollover { current: 0, new: 0 })
+        let plan = Plan::before(Rollover { current: 0, new: 0 });
+        Names::new(Ticket::new(Timestamp::now())?.visit(), zone, plan)
             .context("the zone's name is too long to have test names under it")?;
         ensure!(
             !addresses.iter().any(|address| address.is_unspecified() || address.is_multicast()),

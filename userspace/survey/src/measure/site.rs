@@ -1,6 +1,7 @@
 //! What visitors' browsers talk to: the page, the test resources, and the two calls of a visit.
 
 use std::net::IpAddr;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
 use hickory_proto::rr::Name;
@@ -15,7 +16,8 @@ use tokio::time::timeout;
 
 use super::allowance::Allowance;
 use super::database::Change;
-use super::visit::{Fetch, Names, Resources, Rollover, Ticket, VisitId, network_of};
+use super::plan::Plan;
+use super::visit::{Fetch, Names, Resources, Ticket, VisitId, network_of};
 use super::writer::{NotStored, Writer};
 use crate::http::{self, Request, Response, StatusCode, plain, respond};
 
@@ -36,7 +38,9 @@ const FILES: [(&str, &str, &[u8]); 6] = [
 
 pub(super) struct Site {
     pub(super) zone: Name,
-    pub(super) rollover: Rollover,
+    pub(super) plan: Mutex<Plan>,
+    /// The plan rests on the built-in keys, which the page then says.
+    pub(super) is_built_in: AtomicBool,
     pub(super) allowance: Mutex<Allowance>,
     pub(super) writer: Writer,
 }
@@ -79,17 +83,24 @@ impl Site {
     }
 
     async fn start(&self, request: &Request, client: IpAddr) -> Result<Response, Refusal> {
-        let (network, rollover) = (network_of(client), self.rollover);
+        let (network, plan) = (network_of(client), *self.plan.lock());
         if !self.allowance.lock().take(network, Instant::now()) {
             let why = "too many visits from your network; try again in a minute";
             return Err(Refusal(StatusCode::TOO_MANY_REQUESTS, why));
         }
         let ticket = Ticket::new(Timestamp::now()).or(Err(NotStored))?;
-        let names = Names::new(ticket.visit(), &self.zone, rollover).or(Err(NotStored))?;
+        let names = Names::new(ticket.visit(), &self.zone, plan).or(Err(NotStored))?;
         let origin = request.headers().get(header::ORIGIN).and_then(|origin| origin.to_str().ok());
         let origin = origin.map(|origin| origin.chars().take(MAX_ORIGIN_LEN).collect());
-        self.writer.store(ticket.visit(), Change::Start { network, origin, rollover }).await?;
-        Ok(http::json(&json!({ "ticket": ticket.to_string(), "names": names, "keys": rollover })))
+        self.writer.store(ticket.visit(), Change::Start { network, origin, plan }).await?;
+        Ok(http::json(&json!({
+            "ticket": ticket.to_string(),
+            "names": names,
+            "keys": plan.keys,
+            "phase": plan.phase,
+            "revoked_key": plan.revoked,
+            "built_in": self.is_built_in.load(Relaxed),
+        })))
     }
 
     async fn finish(&self, request: Request) -> Result<Response, Refusal> {
@@ -106,8 +117,7 @@ impl Site {
         let visit = Ticket::parse(&told.ticket).map(Ticket::visit);
         let visit = visit.filter(|visit| visit.is_open(Timestamp::now())).ok_or_else(closed)?;
         let stored = self.writer.store(visit, Change::Finish(told.resources)).await?;
-        let stored = stored.ok_or_else(closed)?;
-        Ok(http::json(&json!({ "outcome": stored.impact(), "resources": stored })))
+        Ok(http::json(&stored.ok_or_else(closed)?))
     }
 
     /// A browser has opened a TLS connection to `host`, so that name resolved. No certificate can
@@ -117,11 +127,7 @@ impl Site {
         else {
             return;
         };
-        let Ok(names) = Names::new(visit, &self.zone, self.rollover) else { return };
-        let [control, bogus, not_ta, is_ta] =
-            [names.control, names.bogus, names.not_ta, names.is_ta]
-                .map(|name| name.eq_ignore_ascii_case(host));
-        let reached = Resources { control, bogus, not_ta, is_ta };
-        let _ = self.writer.store(visit, Change::Reach(reached)).await;
+        let reach = Change::Reach { zone: self.zone.clone(), host: host.into() };
+        let _ = self.writer.store(visit, reach).await;
     }
 }

@@ -13,6 +13,9 @@ use ring::rand::{SecureRandom, SystemRandom};
 use rootsentry_sentinel::{Impact, Label, Spelling, Triplet};
 use serde::{Deserialize, Serialize};
 
+use super::plan::Plan;
+use crate::root::Phase;
+
 /// How long after its start a visit can be added to.
 const LIFETIME: SignedDuration = SignedDuration::from_mins(10);
 /// Milliseconds since 1970 come first, so that new rows go to the end of the index.
@@ -81,19 +84,22 @@ impl fmt::Display for VisitId {
     }
 }
 
-/// Something for each of a visit's four resources.
+/// Something for each of a visit's resources.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Resources<T> {
     pub(super) control: T,
     pub(super) bogus: T,
     pub(super) not_ta: T,
     pub(super) is_ta: T,
+    /// The is-ta name of a revoked key, while the root has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) revoked: Option<T>,
 }
 
 pub(super) type Names = Resources<String>;
 
 impl Names {
-    pub(super) fn new(visit: VisitId, zone: &Name, rollover: Rollover) -> Result<Self> {
+    pub(super) fn new(visit: VisitId, zone: &Name, plan: Plan) -> Result<Self> {
         let host = |first: &str, second: &str| -> Result<String> {
             let name = zone.prepend_label(second)?.prepend_label(first)?;
             Ok(name.to_ascii().trim_end_matches('.').into())
@@ -104,8 +110,9 @@ impl Names {
         Ok(Self {
             control: host("control", &visit)?,
             bogus: host(&visit, "bogus")?,
-            not_ta: host(&label(false, rollover.current), &visit)?,
-            is_ta: host(&label(true, rollover.new), &visit)?,
+            not_ta: host(&label(false, plan.signer()), &visit)?,
+            is_ta: host(&label(true, plan.keys.new), &visit)?,
+            revoked: plan.revoked.map(|tag| host(&label(true, tag), &visit)).transpose()?,
         })
     }
 }
@@ -122,15 +129,22 @@ pub(super) enum Fetch {
 impl Resources<Fetch> {
     /// `None` if the test did not work. A time-out is no SERVFAIL, and without the control a
     /// failure may have any cause.
-    pub(super) fn impact(&self) -> Option<Impact> {
+    pub(super) fn impact(&self, phase: Phase) -> Option<Impact> {
         let answer = |fetch| (fetch != Fetch::Timeout).then_some(fetch == Fetch::Loaded);
         let triplet = Triplet {
             bogus: answer(self.bogus),
             not_ta_current: answer(self.not_ta),
             is_ta_new: answer(self.is_ta),
         };
-        triplet.impact().filter(|_| self.control == Fetch::Loaded)
+        phase.impact(triplet).filter(|_| self.control == Fetch::Loaded)
     }
+}
+
+/// A finished visit, as it was stored.
+#[derive(Clone, Copy, Serialize)]
+pub(super) struct Verdict {
+    pub(super) outcome: Option<Impact>,
+    pub(super) resources: Resources<Fetch>,
 }
 
 /// The /24 or /48 that holds `address`.
@@ -147,8 +161,11 @@ mod tests {
     fn a_visit_is_found_in_its_names_in_any_case_until_it_closes() -> Result<()> {
         let now = Timestamp::now();
         let visit = Ticket::new(now)?.visit();
-        let names =
-            Names::new(visit, &Name::from_ascii("example.")?, Rollover { current: 1, new: 2 })?;
+        let names = Names::new(
+            visit,
+            &Name::from_ascii("example.")?,
+            Plan::before(Rollover { current: 1, new: 2 }),
+        )?;
         for name in [names.control, names.bogus, names.not_ta, names.is_ta.to_uppercase()] {
             let find = |now| VisitId::in_name(name.split('.').map(str::as_bytes), now);
             assert_eq!(find(now + LIFETIME), Some(visit));

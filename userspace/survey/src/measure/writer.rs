@@ -9,12 +9,12 @@ use rusqlite::{Connection, TransactionBehavior};
 use tokio::sync::{mpsc, oneshot};
 
 use super::database::{self, Change};
-use super::visit::{Fetch, Resources, VisitId};
+use super::visit::{Verdict, VisitId};
 
 const QUEUE_LEN: usize = 16_384;
 const BATCH_LEN: usize = 2048;
 
-type Stored = Option<Resources<Fetch>>;
+type Stored = Option<Verdict>;
 
 struct Job {
     visit: VisitId,

@@ -10,7 +10,7 @@ use rootsentry_sentinel::Triplet;
 use rootsentry_sentinel::dns::{AD, CD};
 
 use super::ProblemKind::{BrokenControl, Failing, Refused, Timeout, Unreachable};
-use super::{Answer, Finding, KeyFinding, Probe, Problem, Subject, Test};
+use super::{Answer, Finding, KeyFinding, Probe, Problem, Questions, Subject};
 use crate::stub;
 
 type Result<T> = std::result::Result<T, Problem>;
@@ -19,30 +19,28 @@ pub(super) struct Examiner<'a> {
     probe: &'a Probe,
     address: SocketAddr,
     answers: HashMap<Subject, Answer>,
+    /// It validates only for a client that sets AD or DO, so it is asked with AD.
+    validates_on_request: bool,
 }
 
 impl<'a> Examiner<'a> {
     pub(super) fn new(probe: &'a Probe, address: SocketAddr) -> Self {
-        Self { probe, address, answers: HashMap::new() }
+        Self { probe, address, answers: HashMap::new(), validates_on_request: false }
     }
 
-    pub(super) async fn examine(mut self) -> Finding {
+    pub(super) async fn examine(mut self, questions: &Questions) -> Finding {
         let (address, mut triplet) = (self.address, None);
         let keys = async {
             self.check_controls().await?;
-            let tags = match self.probe.test {
-                Test::Class { key, beside } => beside.into_iter().chain([key]).collect(),
-                Test::Rollover { current, new } => {
-                    triplet = Some(Triplet {
-                        bogus: self.answer(Subject::Bogus).await?.is_address(),
-                        not_ta_current: self.answer(Subject::NotTa(current)).await?.is_address(),
-                        is_ta_new: self.answer(Subject::IsTa(new)).await?.is_address(),
-                    });
-                    vec![new]
-                }
-            };
+            if let Some((current, new)) = questions.rollover {
+                triplet = Some(Triplet {
+                    bogus: self.answer(Subject::Bogus).await?.is_address(),
+                    not_ta_current: self.answer(Subject::NotTa(current)).await?.is_address(),
+                    is_ta_new: self.answer(Subject::IsTa(new)).await?.is_address(),
+                });
+            }
             let mut keys = Vec::new();
-            for tag in tags {
+            for &tag in &questions.tags {
                 let answers = [
                     self.answer(Subject::IsTa(tag)).await?,
                     self.answer(Subject::NotTa(tag)).await?,
@@ -53,7 +51,7 @@ impl<'a> Examiner<'a> {
             Ok(keys)
         }
         .await;
-        Finding::new(address, keys, triplet)
+        Finding::new(address, keys, triplet, self.validates_on_request)
     }
 
     async fn check_controls(&mut self) -> Result<()> {
@@ -104,9 +102,15 @@ impl<'a> Examiner<'a> {
         Ok(())
     }
 
-    /// The bogus name resolves. If the resolver does validate, the name is at fault.
-    async fn check_does_not_validate(&self) -> Result<()> {
+    /// The bogus name resolves. If the resolver does validate, either it does so only on request,
+    /// or the name is at fault.
+    async fn check_does_not_validate(&mut self) -> Result<()> {
         if !self.ask(&Name::root(), RecordType::SOA, AD).await?.metadata.authentic_data {
+            return Ok(());
+        }
+        if is_servfail(&self.ask(&self.name(Subject::Bogus), self.probe.qtype, AD).await?) {
+            self.validates_on_request = true;
+            self.answers.clear();
             return Ok(());
         }
         Err(broken(format!(
@@ -120,7 +124,8 @@ impl<'a> Examiner<'a> {
         if let Some(&known) = self.answers.get(&subject) {
             return Ok(known);
         }
-        let (flags, mut addresses) = (if self.probe.asks_for_ad { AD } else { 0 }, 0);
+        let flags = if self.probe.asks_for_ad || self.validates_on_request { AD } else { 0 };
+        let mut addresses = 0;
         for _ in 0..self.probe.repeats {
             let name = self.name(subject);
             let reply = self.ask(&name, self.probe.qtype, flags).await?;

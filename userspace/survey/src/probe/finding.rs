@@ -62,7 +62,7 @@ impl KeyFinding {
         Self { key_tag, class, is_ta, not_ta, bogus }
     }
 
-    fn advice(&self) -> String {
+    pub(super) fn advice(&self) -> String {
         let tag = self.key_tag;
         match self.class {
             Class::Vnew => format!("It trusts key {tag}, so there is nothing to do."),
@@ -86,8 +86,12 @@ pub struct Finding {
     pub class: Option<Class>,
     pub keys: Vec<KeyFinding>,
     pub error: Option<Problem>,
-    /// One sentence: what this means, and what to do.
+    /// What this means, and what to do.
     pub advice: String,
+    /// It validates only for clients that set AD or DO, and the classes are what those get.
+    pub validates_on_request: bool,
+    /// The revoked keys that it says it trusts, by their unrevoked tags.
+    pub trusts_revoked: Vec<u16>,
     /// Its own answers to the queries of §4.3.
     #[serde(skip)]
     pub(super) triplet: Option<Triplet>,
@@ -98,10 +102,29 @@ impl Finding {
         address: SocketAddr,
         keys: Result<Vec<KeyFinding>, Problem>,
         triplet: Option<Triplet>,
+        validates_on_request: bool,
     ) -> Self {
         let (error, keys) = (keys.as_ref().err().cloned(), keys.unwrap_or_default());
         let advice = error.as_ref().map(|problem| problem.message.clone());
         let advice = advice.or(keys.last().map(KeyFinding::advice)).unwrap_or_default();
-        Self { address, class: keys.last().map(|key| key.class), keys, error, advice, triplet }
+        let mut finding = Self {
+            address,
+            class: keys.last().map(|key| key.class),
+            keys,
+            error,
+            advice: String::new(),
+            validates_on_request,
+            trusts_revoked: Vec::new(),
+            triplet,
+        };
+        finding.advise(advice);
+        finding
+    }
+
+    pub(super) fn advise(&mut self, advice: String) {
+        self.advice = advice;
+        if self.validates_on_request {
+            self.advice += " It validates only on request, for clients that set AD or DO, like PowerDNS with dnssec=process; dnssec=validate protects the others too.";
+        }
     }
 }

@@ -2,6 +2,7 @@
 
 mod examiner;
 mod finding;
+mod phased;
 mod rollover;
 
 use std::net::SocketAddr;
@@ -40,6 +41,14 @@ pub struct Probe {
     pub stub: Stub,
 }
 
+/// What an examiner finds out.
+struct Questions {
+    /// The keys to get a class for.
+    tags: Vec<u16>,
+    /// The current and the new key of a triplet.
+    rollover: Option<(u16, u16)>,
+}
+
 /// A name that is asked about.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Subject {
@@ -56,12 +65,30 @@ impl Probe {
         concurrency: usize,
         on_each: impl Fn(),
     ) -> Result<Vec<Finding>> {
+        let questions = match self.test {
+            Test::Class { key, beside } => {
+                Questions { tags: beside.into_iter().chain([key]).collect(), rollover: None }
+            }
+            Test::Rollover { current, new } => {
+                Questions { tags: vec![new], rollover: Some((current, new)) }
+            }
+        };
+        self.ask_each(&questions, resolvers, concurrency, on_each).await
+    }
+
+    async fn ask_each(
+        &self,
+        questions: &Questions,
+        resolvers: &[SocketAddr],
+        concurrency: usize,
+        on_each: impl Fn(),
+    ) -> Result<Vec<Finding>> {
         for subject in [Subject::NotTa(0), Subject::Bogus] {
             self.name(subject)
                 .context("the zone's name is too long to have test names under it")?;
         }
         let examine = |(place, &address)| async move {
-            (place, Examiner::new(self, address).examine().await)
+            (place, Examiner::new(self, address).examine(questions).await)
         };
         let findings = stream::iter(resolvers.iter().enumerate()).map(examine);
         let mut findings: Vec<(usize, Finding)> =

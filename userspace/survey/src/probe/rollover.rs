@@ -4,6 +4,7 @@ use rootsentry_sentinel::{Impact, Triplet};
 use serde::Serialize;
 
 use super::{Finding, ProblemKind};
+use crate::root::Phase;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct SetFinding {
@@ -17,8 +18,16 @@ impl SetFinding {
     /// A stub moves on after SERVFAIL, REFUSED or silence (§4.2), so it gets an address if any of
     /// its resolvers has one to give.
     pub fn of(findings: &[Finding]) -> Self {
-        let triplets: Vec<Triplet> = findings.iter().filter_map(|each| each.triplet).collect();
-        let untested = findings.iter().filter(|each| each.triplet.is_none());
+        Self::from_triplets(findings, |finding| finding.triplet, Phase::Published)
+    }
+
+    pub(super) fn from_triplets(
+        findings: &[Finding],
+        triplet_of: impl Fn(&Finding) -> Option<Triplet>,
+        phase: Phase,
+    ) -> Self {
+        let triplets: Vec<Triplet> = findings.iter().filter_map(&triplet_of).collect();
+        let untested = findings.iter().filter(|each| triplet_of(each).is_none());
         // A stub would use such a resolver, so the others do not speak for the set.
         let is_spoilt = untested
             .flat_map(|each| &each.error)
@@ -36,9 +45,19 @@ impl SetFinding {
             not_ta_current: fail_over(|triplet| triplet.not_ta_current),
             is_ta_new: fail_over(|triplet| triplet.is_ta_new),
         };
-        let advice = match triplet.impact() {
+        let impact = phase.impact(triplet);
+        let advice = match impact {
             Some(Impact::NotImpacted) if triplet.bogus == Some(true) => {
-                "At least one resolver does not validate, so the rollover will not affect you."
+                "At least one resolver does not validate, so no rollover affects you."
+            }
+            Some(Impact::NotImpacted) if phase == Phase::Steady => {
+                "Your resolvers trust the root's key, and there is no rollover to prepare for."
+            }
+            Some(Impact::NotImpacted) if phase != Phase::Published => {
+                "Your resolvers trust the new key, which already signs, so the rollover has not affected you."
+            }
+            Some(Impact::Impacted) if phase != Phase::Published => {
+                "No resolver that answers trusts the key that already signs the root; update their trust anchors now."
             }
             Some(Impact::NotImpacted) => {
                 "At least one resolver trusts the new key, so the rollover will not affect you."
@@ -55,7 +74,7 @@ impl SetFinding {
         };
         Self {
             triplet: Some(triplet.to_string()),
-            outcome: Some(triplet.impact().unwrap_or(Impact::Indeterminate)),
+            outcome: Some(impact.unwrap_or(Impact::Indeterminate)),
             advice: advice.into(),
         }
     }
