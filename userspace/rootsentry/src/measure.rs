@@ -1,20 +1,19 @@
 //! `rootsentry measure`: the measurement site and its report.
 
+mod tables;
+
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 use clap::Subcommand;
-use rootsentry_survey::measure::report::{Group, Report, Survey, Tally};
+use rootsentry_survey::measure::report::Report;
 use rootsentry_survey::measure::{Collector, Config, Directory, RootWatch};
 
-use crate::output::{list, print, print_json, table};
+use crate::output::{list, print, print_json};
 use crate::settings::{Domain, Endpoint};
 use crate::{logging, process};
-
-/// Rows of each kind in the terminal's table.
-const MOST_ROWS: usize = 15;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -78,6 +77,9 @@ struct ReportArgs {
     /// Databases to merge, or their directories [default: the one in --dir]
     #[arg(value_name = "DATABASE")]
     databases: Vec<PathBuf>,
+    /// Group by AS and country with this MaxMind-format file; repeat for several
+    #[arg(long, value_name = "FILE")]
+    mmdb: Vec<PathBuf>,
     /// Print JSON
     #[arg(long, group = "format")]
     json: bool,
@@ -158,39 +160,14 @@ fn serve(directory: Directory, args: ServeArgs) -> Result<()> {
 fn report(paths: &[PathBuf], args: &ReportArgs) -> Result<()> {
     let database =
         |path: &PathBuf| if path.is_dir() { Directory::database_in(path) } else { path.clone() };
-    let report = Report::read(&Vec::from_iter(paths.iter().map(database)))?;
+    let report = Report::read_with_places(&Vec::from_iter(paths.iter().map(database)), &args.mmdb)?;
     match args {
         ReportArgs { json: true, .. } => print_json(&report),
         ReportArgs { csv: true, .. } => print(report.csv()?),
         ReportArgs { html: true, .. } => print(report.html(false)),
         _ if report.rollovers.is_empty() => print("no visits yet"),
-        _ => report.rollovers.iter().try_for_each(|survey| print(for_people(survey))),
+        _ => report
+            .surveys()
+            .try_for_each(|(survey, places)| print(tables::for_people(survey, places))),
     }
-}
-
-fn for_people(survey: &Survey) -> String {
-    let row = |name: String, tally: &Tally| {
-        let [not_impacted, impacted, indeterminate] =
-            tally.shares().map(|(_, share)| share.to_string());
-        [
-            name,
-            tally.visits().to_string(),
-            tally.incomplete.to_string(),
-            not_impacted,
-            impacted,
-            indeterminate,
-        ]
-    };
-    let latest = &survey.periods[survey.periods.len().saturating_sub(MOST_ROWS)..];
-    let periods = latest.iter().map(|period| row(survey.label(period.name), &period.tally));
-    let network = |group: &Group<String>| row(format!("resolvers in {}", group.name), &group.tally);
-    let networks = survey.networks.iter().take(MOST_ROWS).map(network);
-    let rows = [row("all".into(), &survey.total)].into_iter().chain(periods).chain(networks);
-    format!(
-        "From key {} to key {}: the latest periods (UTC) and the busiest networks.\n\
-         Shares are of complete visits, with 95% confidence intervals.\n\n{}\n",
-        survey.keys.current,
-        survey.keys.new,
-        table(["", "VISITS", "INCOMPLETE", "NOT IMPACTED", "IMPACTED", "INDETERMINATE"], rows)
-    )
 }

@@ -121,7 +121,8 @@ fn rows(text: &str) -> impl Iterator<Item = Row<'_>> {
     (1..).zip(text.lines()).filter_map(|(number, line)| {
         let line = before_comment(line).trim_matches(' ');
         let content = line.trim_matches(is_separator);
-        let is_comment = line.starts_with("//") || content.starts_with('#');
+        let is_comment =
+            line.starts_with("//") || content.starts_with("```") || content.starts_with('#');
         (!is_comment && !content.is_empty()).then_some((number, line))
     })
 }
@@ -193,6 +194,8 @@ mod tests {
             "Resolvers\n192.0.2.1 Paris\n\"192.0.2.2@5353\"\n[2001:DB8::1]:53\n",
             "192.0.2.1, 192.0.2.2:5353, 2001:db8::1\n,,\n",
             "sep=;\nOur fleet;;\n;;\nServer;IP Address;Port\n\"a;b\";192.0.2.1;\nc;192.0.2.2;5353\n;2001:db8::1;53",
+            "```csv\nip,port\n192.0.2.1,53\n192.0.2.2,5353\n2001:db8::1,53\n```",
+            "ip,remark\n192.0.2.1,was 192.0.2.9\n192.0.2.2:5353,\n2001:db8::1,",
             "address port\n192.0.2.1 53\n192.0.2.2 5353\n2001:db8::1 53",
             "search example\nnameserver 192.0.2.1\nnameserver\t192.0.2.2#5353\nnameserver 2001:db8::1",
             ";nameserver 192.0.2.9\nnameserver 192.0.2.1;old\n\tnameserver 192.0.2.2#5353\n;Lab\nnameserver 2001:db8::1#v6",

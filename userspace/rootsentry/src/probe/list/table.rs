@@ -35,6 +35,8 @@ struct Title {
 struct Content {
     addresses: usize,
     others: usize,
+    /// Whether a cell has words beside its address, as a remark does.
+    has_prose: bool,
 }
 
 impl Title {
@@ -118,6 +120,7 @@ impl Header {
             for (content, cell) in contents.iter_mut().zip(cells(&record)) {
                 if words(cell).any(|word| has_address(word) && address(word).is_ok()) {
                     content.addresses += 1;
+                    content.has_prose |= !words(cell).all(has_address);
                 } else if !is_blank(cell) {
                     content.others += 1;
                 }
@@ -130,7 +133,8 @@ impl Header {
     fn address_columns(&self, contents: &[Content], notes: &mut Vec<String>) -> Vec<bool> {
         let columns = || self.titles.iter().zip(contents);
         let has_addresses = |title: &Title, content: &Content| {
-            content.addresses > 0 && (title.rank.is_some() || content.others == 0)
+            let is_pure = content.others == 0 && !content.has_prose;
+            content.addresses > 0 && (title.rank.is_some() || is_pure)
         };
         let has_resolvers =
             columns().any(|(title, content)| !title.is_other && has_addresses(title, content));
