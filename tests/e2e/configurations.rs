@@ -28,7 +28,8 @@ pub fn show(lab: &Lab, file: &str) -> (Vec<u16>, String) {
 fn assert_shows(files: &[(&str, &str)], expected: &[u16]) {
     let lab = Lab::new(Wiring::default());
     let windows = |text: &str| format!("\u{feff}{}", text.replace('\n', "\r\n"));
-    let savings: [&dyn Fn(&str) -> Vec<u8>; 4] = [
+    type Save<'a> = &'a dyn Fn(&str) -> Vec<u8>;
+    let savings: [Save<'_>; 4] = [
         &|text| text.into(),
         &|text| windows(text).into(),
         &|text| windows(text).encode_utf16().flat_map(u16::to_le_bytes).collect(),
