@@ -1,6 +1,8 @@
-//! `rootsentry demo`: takes one resolver through the four classes of RFC 8509 §3.
+//! `rootsentry demo`: takes one resolver through the four classes of RFC 8509 §3, and then
+//! through a whole rollover.
 
 mod rate;
+mod rollover;
 mod stage;
 
 use std::process::ExitCode;
@@ -63,6 +65,8 @@ pub(crate) fn run(args: &Args) -> Result<ExitCode> {
     print(format_args!(
         "{rate:.0} sentinel replies a second to one ordinary UDP client, each one checked."
     ))?;
+
+    rollover::play(&stage)?;
     if args.keep {
         keep(&stage, &answered)?;
     }
@@ -113,7 +117,7 @@ fn keep(stage: &Stage, name: &Name) -> Result<()> {
             stage.control().display()
         );
         print(format_args!(
-            "\nStill running, until Ctrl-C. In another terminal, try:\n  {dig}\n  {ctl} status\n  \
+            "\nThe first resolver is still running, until Ctrl-C. In another terminal, try:\n  {dig}\n  {ctl} status\n  \
              {ctl} anchors remove {}\n  {dig}",
             stage.new_key.tag()
         ))?;

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use hickory_proto::rr::Name;
@@ -30,10 +31,18 @@ pub(super) struct Stage {
     pub(super) new_key: Key,
     pub(super) resolver: SocketAddr,
     pub(super) why_no_xdp: Option<String>,
-    authority: SocketAddr,
+    zone_key: Key,
+    authority: Arc<Authority>,
+    authority_address: SocketAddr,
     _authority_runtime: Runtime,
     namespaces: Option<Namespaces>,
     directory: TempDir,
+}
+
+pub(super) struct Tracking {
+    pub(super) daemon: Background,
+    pub(super) address: SocketAddr,
+    pub(super) control: PathBuf,
 }
 
 impl Namespaces {
@@ -52,18 +61,11 @@ impl Stage {
     pub(super) fn set() -> Result<Self> {
         let (old_key, zone_key) = (Key::generate()?, Key::generate()?);
         let mut new_key = Key::generate()?;
-        while new_key.tag() == old_key.tag() {
+        while [old_key.tag(), old_key.revoked()?.tag()].contains(&new_key.tag()) {
             new_key = Key::generate()?;
         }
-        let (zone, address) = (Name::from_ascii("example.")?, [IpAddr::from([203, 0, 113, 1])]);
-        let mut root = Zone::new(&Name::root(), &address)?;
-        root.delegate(&zone, &zone_key)?;
-        root.publish(&new_key);
-        let now = Timestamp::now();
-        let zones = vec![
-            root.sign(&old_key, now)?,
-            Zone::for_sentinel(&zone, &address)?.sign(&zone_key, now)?,
-        ];
+        let zone = Name::from_ascii("example.")?;
+        let authority = Authority::new(Vec::new(), Box::new(|_, _| ()));
 
         let directory = tempfile::Builder::new()
             .prefix("rootsentry-demo")
@@ -74,27 +76,50 @@ impl Stage {
             Ok(namespaces) => (Some(namespaces), None),
             Err(error) => (None, Some(error.to_string())),
         };
-        let (runtime, authority) = inside(namespaces.as_ref().map(|both| &both.server), || {
-            let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
-            let authority = Authority::new(zones, Box::new(|_, _| ()));
-            let address = runtime.block_on(authority.listen((Ipv4Addr::LOCALHOST, 0).into()))?;
-            Ok((runtime, address))
-        })?;
+        let (runtime, authority_address) =
+            inside(namespaces.as_ref().map(|both| &both.server), || {
+                let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+                let address =
+                    runtime.block_on(authority.listen((Ipv4Addr::LOCALHOST, 0).into()))?;
+                Ok((runtime, address))
+            })?;
         let resolver = match namespaces {
             Some(_) => (SERVER, 53).into(),
             None => UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?,
         };
-        Ok(Self {
+        let stage = Self {
             zone,
             old_key,
             new_key,
             resolver,
             why_no_xdp,
+            zone_key,
             authority,
+            authority_address,
             _authority_runtime: runtime,
             namespaces,
             directory,
-        })
+        };
+        stage.publish_new_key()?;
+        Ok(stage)
+    }
+
+    pub(super) fn publish_new_key(&self) -> Result<()> {
+        self.sign_root(&[&self.old_key], &[&self.new_key])
+    }
+
+    /// Serves a root whose key set has all these keys. The first signer signs the rest of the zone too.
+    pub(super) fn sign_root(&self, signers: &[&Key], others: &[&Key]) -> Result<()> {
+        let (address, now) = ([IpAddr::from([203, 0, 113, 1])], Timestamp::now());
+        let (first, rest) = signers.split_first().context("the root needs a signer")?;
+        let mut root = Zone::new(&Name::root(), &address)?;
+        root.delegate(&self.zone, &self.zone_key)?;
+        rest.iter().chain(others).for_each(|key| root.publish(key));
+        let mut root = root.sign(first, now)?;
+        rest.iter().try_for_each(|key| root.countersign(key, now))?;
+        let zone = Zone::for_sentinel(&self.zone, &address)?.sign(&self.zone_key, now)?;
+        self.authority.replace(vec![root, zone]);
+        Ok(())
     }
 
     pub(super) fn control(&self) -> PathBuf {
@@ -106,7 +131,7 @@ impl Stage {
         Settings {
             listen: vec![Endpoint(self.resolver)],
             allow: vec![Network(IpAddr::from(CLIENT).into())],
-            forward: vec![Endpoint(self.authority)],
+            forward: vec![Endpoint(self.authority_address)],
             anchors: vec![self.directory.path().join("root.ds")],
             state_dir: Some(self.directory.path().join("state")),
             control: Some(self.control()),
@@ -114,6 +139,22 @@ impl Stage {
             no_tracking: true,
             ..Settings::default()
         }
+    }
+
+    /// A second resolver, on another port, that starts from the old key and follows RFC 5011.
+    pub(super) fn start_tracking(&self) -> Result<Tracking> {
+        let address = inside(self.namespaces.as_ref().map(|both| &both.server), || {
+            Ok(UdpSocket::bind((self.resolver.ip(), 0))?.local_addr()?)
+        })?;
+        let control = self.directory.path().join("tracking-control");
+        let settings = Settings {
+            listen: vec![Endpoint(address)],
+            state_dir: Some(self.directory.path().join("tracking-state")),
+            control: Some(control.clone()),
+            no_tracking: false,
+            ..self.settings()
+        };
+        Ok(Tracking { daemon: self.start(Role::Serve, settings)?, address, control })
     }
 
     pub(super) fn start(&self, role: Role, settings: Settings) -> Result<Background> {
