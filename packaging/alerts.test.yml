@@ -14,6 +14,8 @@ tests:
       - {series: 'rootsentry_warnings{job="dns", instance="d", kind="missing-key"}', values: 1x600}
       - {series: 'rootsentry_warnings{job="dns", instance="d", kind="missing-signer"}', values: 0x12 1x600}
       - {series: 'rootsentry_warnings{job="dns", instance="b", kind="save-failed"}', values: 0x12 1x600}
+      - {series: 'rootsentry_warnings{job="dns", instance="a", kind="revoked-key-trusted"}', values: 0x12 1x600}
+      - {series: 'rootsentry_warnings{job="dns", instance="c", kind="differs-from-validator"}', values: 0x12 1x600}
       - {series: 'rootsentry_refresh_age_seconds{job="dns", instance="c", zone="."}', values: 200000+300x600}
       - {series: 'rootsentry_build_info{job="dns", instance="e"}', values: 1x3}
       - {series: 'up{job="dns", instance="e"}', values: 1x3 0x600}
@@ -33,3 +35,5 @@ tests:
           - {labels: '{alertname="RootsentryNeedsAttention", instance="b"}', value: 1}
           - {labels: '{alertname="RootsentryNotReadyForRollover", instance="d"}', value: 1}
           - {labels: '{alertname="RootsentryRefreshStale", instance="c"}', value: 1}
+          - {labels: '{alertname="RootsentryRevokedKeyTrusted", instance="a"}', value: 1}
+          - {labels: '{alertname="RootsentrySentinelUntrue", instance="c"}', value: 1}

@@ -17,6 +17,22 @@ groups:
           summary: "{{ $labels.instance }} trusts no key that signs an anchored zone"
           remedy: "`rootsentry ctl status` names the key to add."
 
+      - alert: RootsentrySentinelUntrue
+        expr: rootsentry_warnings{kind=~"differs-from-validator|validator-not-validating"} > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The sentinel of {{ $labels.instance }} does not tell the truth about its validator"
+          remedy: "`rootsentry ctl status` names the keys and the remedy."
+
+      - alert: RootsentryRevokedKeyTrusted
+        expr: rootsentry_warnings{kind="revoked-key-trusted"} > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The validator of {{ $labels.instance }} still trusts a key that has been revoked"
+          remedy: "Take the key out of the validator's anchors, and restart the validator."
+
       - alert: RootsentryNotReadyForRollover
         expr: rootsentry_warnings{kind="missing-key"} > 0
         for: 15m
@@ -45,7 +61,9 @@ groups:
           remedy: "`rootsentry ctl anchors refresh` gives the reason."
 
       - alert: RootsentryNeedsAttention
-        expr: rootsentry_warnings{kind!~"missing-key|missing-signer|no-trusted-key|refresh-failed"} > 0
+        expr: >
+          rootsentry_warnings{kind!~"missing-key|missing-signer|no-trusted-key|refresh-failed",
+            kind!~"differs-from-validator|validator-not-validating|revoked-key-trusted"} > 0
         for: 15m
         labels: {severity: warning}
         annotations:

@@ -1,18 +1,14 @@
-//! Which packets this host takes for its own: by their address, or because the firewall says so.
+//! The addresses that this host takes for its own.
 
 use std::io;
 use std::net::IpAddr;
-use std::ops::ControlFlow;
-use std::path::Path;
 
 use ipnet::IpNet;
 use netlink_packet_route::route::{RouteMessage, RouteType};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Route};
-use netlink_sys::protocols::NETLINK_NETFILTER;
 use rootsentry_common::maps::MAX_ADDRESSES;
 
-use crate::netlink::{self, attribute, attributes, text};
-use crate::routing;
+use crate::{netlink, routing};
 
 #[derive(Default)]
 pub(crate) struct Local {
@@ -60,53 +56,4 @@ impl Local {
         let each = |network| listen.iter().filter_map(move |address| reached(network, address));
         self.networks.iter().flat_map(each).collect()
     }
-}
-
-/// Whether any rule of nftables, or of the iptables that is built on it, changes where a packet
-/// is delivered.
-pub(crate) fn nftables_redirects() -> io::Result<bool> {
-    const GET_RULES: u16 = (libc::NFNL_SUBSYS_NFTABLES << 8 | libc::NFT_MSG_GETRULE) as u16;
-    const NFTA_RULE_EXPRESSIONS: u16 = 4;
-    const NFTA_LIST_ELEM: u16 = 1;
-    /// `struct nfgenmsg`, for every family.
-    const HEADER: [u8; 4] = [0; 4];
-    let mut found = false;
-    let outcome = netlink::scan(NETLINK_NETFILTER, GET_RULES, &HEADER, |body| {
-        let rule = body.get(HEADER.len()..).unwrap_or_default();
-        let expressions = attribute(rule, NFTA_RULE_EXPRESSIONS).unwrap_or_default();
-        found = attributes(expressions, NFTA_LIST_ELEM).any(redirects);
-        if found { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-    });
-    match outcome.as_ref().map_err(io::Error::raw_os_error) {
-        // A kernel without nftables.
-        Err(Some(libc::EPROTONOSUPPORT | libc::EINVAL | libc::EOPNOTSUPP)) => Ok(false),
-        _ => outcome.map(|()| found),
-    }
-}
-
-fn redirects(expression: &[u8]) -> bool {
-    const NFTA_EXPR_NAME: u16 = 1;
-    const NFTA_EXPR_DATA: u16 = 2;
-    const NFTA_NAT_TYPE: u16 = 1;
-    const NFTA_TARGET_NAME: u16 = 1;
-    let data = attribute(expression, NFTA_EXPR_DATA).unwrap_or_default();
-    match text(expression, NFTA_EXPR_NAME) {
-        Some("redir" | "tproxy") => true,
-        Some("nat") => attribute(data, NFTA_NAT_TYPE) == Some(&libc::NFT_NAT_DNAT.to_be_bytes()),
-        Some("target") => {
-            matches!(text(data, NFTA_TARGET_NAME), Some("REDIRECT" | "DNAT" | "NETMAP" | "TPROXY"))
-        }
-        _ => false,
-    }
-}
-
-/// Whether the older iptables has a table that can redirect. Only root may list its tables, so for
-/// others the table's module is the sign.
-pub(crate) fn iptables_may_redirect() -> bool {
-    [("ip", "iptable_nat"), ("ip6", "ip6table_nat")].iter().any(|(family, module)| {
-        match std::fs::read_to_string(format!("/proc/thread-self/net/{family}_tables_names")) {
-            Ok(tables) => tables.lines().any(|table| table == "nat"),
-            Err(_) => Path::new("/sys/module").join(module).exists(),
-        }
-    })
 }

@@ -17,7 +17,7 @@ use crate::requirements::check_capabilities;
 use crate::setbacks::{Repair, Setbacks};
 use crate::surroundings::Surroundings;
 use crate::watch::News;
-use crate::{Config, Counters, Duty, Health, Policy, Status, Unfit, Verdicts, fitness};
+use crate::{Config, Counters, Duty, Health, Policy, Redirect, Status, Unfit, Verdicts, fitness};
 
 /// How long responses to marked queries get to pass before the filter detaches.
 const DRAIN_MARKED: Duration = Duration::from_millis(300);
@@ -303,6 +303,10 @@ impl Engine {
     pub(crate) fn health(&self) -> Health {
         let problems = self.problems.iter().cloned().chain(self.surroundings.problems()).collect();
         Health { problems, is_stalled: self.heartbeat.is_stalled() }
+    }
+
+    pub(crate) fn redirects(&self) -> Vec<Redirect> {
+        self.surroundings.rules.clone()
     }
 
     pub(crate) fn fallbacks(&self) -> Vec<String> {

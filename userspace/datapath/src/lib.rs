@@ -23,6 +23,7 @@ mod pool;
 mod process;
 mod programs;
 mod queue;
+mod redirects;
 pub mod requirements;
 mod ring;
 mod routing;
@@ -52,9 +53,11 @@ pub use link::interface_index;
 pub use outbox::{Origin, ReturnPath};
 pub use process::pin_thread;
 pub use programs::{Programs, SharedMap, Verdicts};
+pub use redirects::{Redirect, redirects};
 use rootsentry_common::Dialects;
 use serde::{Deserialize, Serialize};
 pub use supervisor::Datapath;
+pub use veth::is_across_veth;
 pub use xsk::XdpSocket;
 
 /// A resolver that the workers answer from.

@@ -12,7 +12,7 @@ use crate::error::{Doing, Error};
 use crate::process::return_freed_memory;
 use crate::queue::Job;
 use crate::watch::Watch;
-use crate::{Config, Duty, Health, Policy, Status, Unfit};
+use crate::{Config, Duty, Health, Policy, Redirect, Status, Unfit};
 
 const TICK: Duration = Duration::from_millis(250);
 /// The kernel announces neither a new number of queues nor a change to a BPF link.
@@ -84,6 +84,12 @@ impl Datapath {
     /// A line for each way in which an interface is slower, or does less, than was asked for.
     pub fn fallbacks(&self) -> Vec<String> {
         self.ask(|engine| engine.fallbacks()).unwrap_or_default()
+    }
+
+    /// What the filter last read with [`redirects`](crate::redirects()), for a caller that has given
+    /// up the capability.
+    pub fn redirects(&self) -> Vec<Redirect> {
+        self.ask(|engine| engine.redirects()).unwrap_or_default()
     }
 
     /// `None` if the supervisor has died.

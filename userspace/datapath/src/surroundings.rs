@@ -2,9 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use crate::addresses::{self, Local};
+use crate::addresses::Local;
 use crate::attach::Attachment;
 use crate::error::{Doing, Error};
+use crate::redirects::{self, Redirect};
 use crate::routing::{self, Rerouted};
 use crate::watch::News;
 use crate::{Policy, link, netlink};
@@ -15,6 +16,7 @@ const DETOUR_MEMORY: Duration = Duration::from_secs(3600);
 pub(crate) struct Surroundings {
     is_serving: bool,
     rerouted: Rerouted,
+    pub(crate) rules: Vec<Redirect>,
     /// By nftables or by a policy rule.
     redirects: bool,
     /// Why the programs' view is out of date.
@@ -25,8 +27,8 @@ pub(crate) struct Surroundings {
 
 impl Surroundings {
     pub(crate) fn new(is_serving: bool) -> Self {
-        let (rerouted, detours) = Default::default();
-        Self { is_serving, rerouted, redirects: false, failure: None, detours }
+        let (rerouted, rules, detours) = Default::default();
+        Self { is_serving, rerouted, rules, redirects: false, failure: None, detours }
     }
 
     pub(crate) fn tell_addresses(
@@ -38,9 +40,8 @@ impl Surroundings {
         let networks = if self.is_serving {
             local.listened_on(&policy.listen)
         } else {
-            let by_rule = addresses::nftables_redirects();
-            self.redirects =
-                local.by_policy || by_rule.doing("list firewall rules", netlink::REMEDY)?;
+            self.rules = redirects::redirects().doing("list firewall rules", netlink::REMEDY)?;
+            self.redirects = local.by_policy || !self.rules.is_empty();
             local.networks
         };
         self.tell_redirects(attachments);
@@ -89,7 +90,7 @@ impl Surroundings {
     }
 
     fn tell_redirects(&self, attachments: &[Attachment]) {
-        let redirects = !self.is_serving && (self.redirects || addresses::iptables_may_redirect());
+        let redirects = !self.is_serving && (self.redirects || redirects::iptables_may_redirect());
         attachments.iter().for_each(|each| each.programs.host().redirects.set(redirects.into()));
     }
 

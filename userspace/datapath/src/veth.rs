@@ -1,4 +1,4 @@
-//! Makes veth pairs, and keeps the filter's private one.
+//! Makes and follows veth pairs, and keeps the filter's private one.
 
 use std::io;
 
@@ -8,11 +8,12 @@ use netlink_packet_route::link::{
     AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, InfoVeth, LinkAttribute,
     LinkFlags, LinkInfo, LinkMessage,
 };
+use netlink_packet_route::nsid::{NsidAttribute, NsidMessage};
 use rootsentry_common::maps::CHUNK_LEN;
 
 use crate::error::{Doing, Error};
 use crate::link::{Link, by_index, interface_index};
-use crate::netlink::request;
+use crate::netlink::{self, request};
 
 /// The veth pair that takes responses from the tc program to the workers. Dropping it removes it.
 pub(crate) struct PrivateVeth {
@@ -68,6 +69,29 @@ impl Drop for PrivateVeth {
             tracing::warn!("cannot remove {}: {error}", self.host_end.name);
         }
     }
+}
+
+/// Whether a veth leads from this network namespace to that of the process, as to a container's.
+pub fn is_across_veth(pid: u32) -> bool {
+    let mut filter = LinkMessage::default();
+    filter.attributes.push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Veth)]));
+    // This comes first, since it is what makes the kernel number the peers' namespaces.
+    let veths = netlink::list(Route::GetLink(filter), 4096).unwrap_or_default();
+    let mut question = NsidMessage::default();
+    question.attributes.push(NsidAttribute::Pid(pid));
+    let Ok(Some(Route::NewNsId(answer))) = request(Route::GetNsId(question), 0) else {
+        return false;
+    };
+    let leads_to = |id: i32| {
+        let end = LinkAttribute::LinkNetNsId(id);
+        veths
+            .iter()
+            .any(|veth| matches!(veth, Route::NewLink(veth) if veth.attributes.contains(&end)))
+    };
+    answer
+        .attributes
+        .iter()
+        .any(|each| matches!(each, NsidAttribute::Id(id @ 0..) if leads_to(*id)))
 }
 
 pub(crate) fn create_veth(mut one_end: LinkMessage, other_end: LinkMessage) -> io::Result<()> {

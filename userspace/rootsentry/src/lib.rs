@@ -18,6 +18,7 @@ mod process;
 mod settings;
 mod signals;
 mod state_dir;
+mod validator;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

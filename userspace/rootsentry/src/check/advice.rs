@@ -2,19 +2,19 @@
 
 use std::path::{Path, PathBuf};
 
-use super::validator::Validator;
-use super::{PACKAGED_CONFIG, host};
+use super::{PACKAGED_CONFIG, host, validator};
 use crate::output::{quoted, word};
 use crate::settings::Role;
+use crate::validator::Process;
 
-pub(super) fn add_filter(validator: &Validator, config: Option<&Path>) -> String {
+pub(super) fn add_filter(process: &Process, config: Option<&Path>) -> String {
     let interface = host::likely_interface().unwrap_or("INTERFACE".into());
-    let files = &validator.anchor_files;
+    let files = &validator::anchor_files(process);
     match config {
         Some(path) => format!(
             "to give {} the sentinel, put these lines in {}, and check again:\n\
              interface = {interface:?}\nanchors = {files:?}",
-            validator.name,
+            process.kind.name,
             path.display()
         ),
         None if files.is_empty() => format!("rootsentry filter --interface {interface}"),

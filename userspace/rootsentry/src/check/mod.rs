@@ -1,5 +1,5 @@
 //! `rootsentry check`: finds what would stop the daemon, and says what to do next. It changes
-//! nothing, and sends nothing.
+//! nothing, and asks only the validator behind the filter.
 
 mod advice;
 mod datapath;
@@ -8,7 +8,7 @@ mod report;
 mod state;
 mod validator;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Result, anyhow};
@@ -17,7 +17,6 @@ use rootsentry_anchors::{AnchorSet, format};
 
 use self::advice::paths;
 use self::report::{Grade, Report};
-use self::validator::Validator;
 use crate::addresses;
 use crate::control::{Command, Status, client};
 use crate::output::{list, print, print_json, word};
@@ -64,22 +63,15 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
     let running = client::ask(settings.control(), &Command::Status).ok();
     let running: Option<Status> = running.and_then(|status| serde_json::from_value(status).ok());
     for warning in running.iter().flat_map(|status| &status.warnings) {
-        report.add("daemon", Grade::Warning, &warning.message);
+        let grade = if warning.kind.makes_sentinel_lie() { Grade::Error } else { Grade::Warning };
+        report.add("daemon", grade, &warning.message);
     }
 
-    let validators = Validator::find_all();
-    for validator in &validators {
-        report.add("validator", Grade::Ok, validator);
+    let filterable = validator::list(report);
+    if let Some(anchors) = examine_anchors(settings, report).filter(|_| settings.listen.is_empty())
+    {
+        validator::examine(settings, anchors, report);
     }
-    let filterable = validators.iter().find(|validator| !validator.has_sentinel);
-    if validators.is_empty() && settings.listen.is_empty() {
-        report.add(
-            "validator",
-            Grade::Warning,
-            "none that is known runs in this network namespace; start it, or use `serve`",
-        );
-    }
-    examine_anchors(settings, filterable.filter(|_| settings.mirrors_validator()), report);
     report.judge("clock", Grade::Error, host::clock(Timestamp::now()));
     if let Some(directory) = settings.state_dir() {
         state::examine(directory, settings, running.is_some(), report);
@@ -104,45 +96,39 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
         (Some(_), _) => {
             "the daemon is running; `rootsentry ctl reload` applies this configuration".into()
         }
-        (None, Some(validator)) => advice::add_filter(validator, settings.config.as_deref()),
+        (None, Some(validator)) => advice::add_filter(&validator, settings.config.as_deref()),
         (None, None) => advice::start(role, settings.config.as_deref()),
     };
 }
 
-fn examine_anchors(settings: &Settings, mirrored: Option<&Validator>, report: &mut Report) {
-    let anchors = match read_anchors(&settings.anchors) {
-        Ok(anchors) => anchors,
-        Err(error) => return report.add("anchors", Grade::Error, error),
-    };
-    let tags = |set: &AnchorSet| list(set.root_tags().iter());
+/// `None` if a file cannot be used.
+fn examine_anchors(settings: &Settings, report: &mut Report) -> Option<AnchorSet> {
+    let mut anchors =
+        if settings.anchors.is_empty() { rootsentry_anchors::built_in() } else { Vec::new() };
+    for file in &settings.anchors {
+        let read = format::read_whole(file, Timestamp::now());
+        let read = read.inspect_err(|error| report.add("anchors", Grade::Error, error)).ok()?;
+        read.warnings.iter().for_each(|warning| report.add("anchors", Grade::Warning, warning));
+        anchors.extend(read.anchors);
+    }
+    let anchors: AnchorSet = anchors.into_iter().collect();
     let source = if settings.anchors.is_empty() {
         "built in".into()
     } else {
         paths(&settings.anchors, ", ")
     };
-    report.add("anchors", Grade::Ok, format!("root keys {} ({source})", tags(&anchors)));
+    if anchors.root_tags().iter().next().is_none() {
+        let problem = format!(
+            "there is no root key in {source}, so the sentinel would report every key as untrusted; \
+             add the file that holds the root's keys"
+        );
+        report.add("anchors", Grade::Warning, problem);
+    } else {
+        let tags = list(anchors.root_tags().iter());
+        report.add("anchors", Grade::Ok, format!("root keys {tags} ({source})"));
+    }
     if let Some(problem) = rootsentry_anchors::outdated(&anchors, Timestamp::now()) {
         report.add("anchors", Grade::Warning, problem);
     }
-    if let Some(validator) = mirrored.filter(|validator| !validator.anchor_files.is_empty())
-        && let Ok(own) = read_anchors(&validator.anchor_files)
-        && own.root_tags() != anchors.root_tags()
-    {
-        let (name, files) = (validator.name, paths(&validator.anchor_files, " and "));
-        let problem = format!(
-            "{name} has root keys {}, so the sentinel would not tell its truth; \
-             set `anchors` to {files}",
-            tags(&own)
-        );
-        report.add("anchors", Grade::Warning, problem);
-    }
-}
-
-fn read_anchors(files: &[PathBuf]) -> Result<AnchorSet> {
-    if files.is_empty() {
-        return Ok(rootsentry_anchors::built_in().into_iter().collect());
-    }
-    let each: Result<Vec<_>, _> =
-        files.iter().map(|file| format::read(file, Timestamp::now())).collect();
-    Ok(each?.into_iter().flatten().collect())
+    Some(anchors)
 }

@@ -30,7 +30,15 @@ pub(super) struct Report {
 
 impl Report {
     pub(super) fn add(&mut self, subject: &'static str, grade: Grade, message: impl Display) {
-        self.findings.push(Finding { subject, grade, message: format!("{message:#}") });
+        let message = format!("{message:#}");
+        // A running daemon may have said it already.
+        if self
+            .findings
+            .iter()
+            .all(|finding| (&finding.message, finding.grade) != (&message, grade))
+        {
+            self.findings.push(Finding { subject, grade, message });
+        }
     }
 
     /// Adds a success, or else a failure of the given grade. Returns which.

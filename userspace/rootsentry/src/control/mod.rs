@@ -105,6 +105,10 @@ pub(crate) enum WarningKind {
     /// The root is signed by no key that is trusted.
     MissingSigner,
     NoTrustedKey,
+    /// The sentinel reports other root keys than the validator behind it trusts.
+    DiffersFromValidator,
+    ValidatorNotValidating,
+    RevokedKeyTrusted,
     RefreshFailed,
     SaveFailed,
     StateRecovered,
@@ -124,6 +128,10 @@ impl WarningKind {
     /// a standby node gets the shared address only if it is ready.
     pub(crate) fn stops_service(self) -> bool {
         matches!(self, Self::MissingSigner | Self::NoTrustedKey)
+    }
+
+    pub(crate) fn makes_sentinel_lie(self) -> bool {
+        matches!(self, Self::DiffersFromValidator | Self::ValidatorNotValidating)
     }
 
     pub(crate) fn saying(self, message: impl Into<String>) -> Warning {
@@ -164,6 +172,18 @@ impl From<InterfaceStatus> for Interface {
     }
 }
 
+/// What is known of the validator behind the filter.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct ValidatorStatus {
+    pub(crate) process: Option<String>,
+    pub(crate) trusted_tags: Option<Vec<u16>>,
+    pub(crate) validates: Option<bool>,
+    pub(crate) verified: Vec<String>,
+    pub(crate) unverified: Vec<String>,
+    /// What to tell an operator who has used `ctl anchors add` or `remove`.
+    pub(crate) note_on_edits: Option<String>,
+}
+
 /// A snapshot of the daemon.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Status {
@@ -180,6 +200,8 @@ pub(crate) struct Status {
     pub(crate) dialects: Vec<Dialect>,
     pub(crate) trusted_tags: Vec<u16>,
     pub(crate) tracking: Vec<Tracking>,
+    #[serde(default)]
+    pub(crate) validator: Option<ValidatorStatus>,
     pub(crate) warnings: Vec<Warning>,
     pub(crate) log_lines_suppressed: u64,
     /// Packets by stage, then by reason.

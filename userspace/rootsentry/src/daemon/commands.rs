@@ -109,6 +109,7 @@ impl Daemon {
             dialects: state.settings.dialect_names().to_vec(),
             trusted_tags: self.anchors.load().root_tags().iter().collect(),
             tracking: state.refreshes.report(&state.trust),
+            validator: state.validator_status(),
             warnings: state.warnings.clone(),
         }
     }

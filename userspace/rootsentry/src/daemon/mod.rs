@@ -12,6 +12,7 @@ mod refresh;
 mod reload;
 mod service;
 mod trust;
+mod verify;
 mod warnings;
 mod watch;
 
@@ -63,6 +64,7 @@ struct State {
     negative: NegativeAnchors,
     refreshes: Refreshes,
     delivery: export::Delivery,
+    verification: verify::Verification,
     /// Why there is no data path, though `serve` was given an interface.
     datapath_failure: Option<String>,
     datapath_warnings: Vec<Warning>,
@@ -86,6 +88,7 @@ impl State {
             negative: NegativeAnchors::default(),
             refreshes: Refreshes::default(),
             delivery: export::Delivery::default(),
+            verification: verify::Verification::default(),
             datapath_failure: None,
             datapath_warnings: Vec::new(),
             missing_addresses: MissingAddresses::among(settings),
@@ -171,7 +174,8 @@ impl Daemon {
             control.serve(self),
             watch::anchor_files(self),
             self.keep_refreshing(),
-            self.keep_exporting()
+            self.keep_exporting(),
+            self.keep_verifying()
         );
     }
 

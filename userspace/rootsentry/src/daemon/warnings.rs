@@ -24,11 +24,17 @@ impl State {
     }
 
     pub(super) fn update_warnings(&mut self) {
-        let (in_force, wanted) = (self.trust.in_force(), self.trust.wanted());
+        // These warnings are about the validator, so what the sentinel reports must not clear them.
+        let in_force = self.validator_anchors();
+        let wanted = match self.trust.owner {
+            Owner::Validator => self.trust.of_validator(),
+            Owner::Files | Owner::Tracker => self.trust.wanted(),
+        };
         let mut warnings: Vec<Warning> = self.trust.warnings().collect();
         warnings.extend(
             self.delivery.failure.iter().map(|failure| WarningKind::ExportFailed.saying(failure)),
         );
+        warnings.extend(self.validator_warnings());
         warnings.extend(self.datapath_warnings.iter().cloned());
         warnings.extend(
             self.missing_addresses.warnings().map(|text| WarningKind::AddressMissing.saying(text)),
@@ -41,9 +47,13 @@ impl State {
         );
         for zone in wanted.zones() {
             if wanted.trusted(&zone).next().is_none() {
+                let remedy = match self.trust.owner {
+                    Owner::Validator => "add it to the validator's anchors",
+                    Owner::Files | Owner::Tracker => "run `rootsentry ctl anchors add FILE`",
+                };
                 warnings.push(WarningKind::NoTrustedKey.saying(format!(
                     "no key of {zone} is trusted any more, so nothing under it validates; \
-                     get its new key from its operator, and run `rootsentry ctl anchors add FILE`"
+                     get its new key from its operator, and {remedy}"
                 )));
             }
             let Some(progress) = self.refreshes.zones.get(&zone).filter(|_| self.settings.tracks())
