@@ -22,7 +22,7 @@ fn the_validator_and_its_anchors_are_found_and_the_advice_works() {
             )
         );
 
-        let mismatch = Daemon::command(&lab, "check --control c --interface eth0").run();
+        let mismatch = Daemon::command(&lab, "check --control c --interface eth0").fail();
         assert!(mismatch.contains("would not tell its truth"), "{mismatch}");
         let _filter = Daemon::start(&lab, &format!("{next} --root-hints root.hints"));
         let ask = Ask::sentinel("not", internet.root_key.tag, "signed.");

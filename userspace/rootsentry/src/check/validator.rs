@@ -72,5 +72,5 @@ pub(super) fn anchor_files(process: &Process) -> Vec<PathBuf> {
 fn root_keys(path: &Path) -> Option<AnchorSet> {
     let set: AnchorSet =
         format::parse(&text::read(path).ok()?, Timestamp::now()).ok()?.into_iter().collect();
-    set.root_tags().iter().next().is_some().then_some(set)
+    Some(set).filter(|set| set.root_tags().iter().next().is_some())
 }

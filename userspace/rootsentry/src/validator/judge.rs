@@ -57,6 +57,14 @@ impl Judgement {
                     .doubt(format!("that {name} reads {export}: its configuration is not known")),
             }
         }
+        if let Some(path) =
+            facts.changed.as_ref().filter(|_| matches!(facts.keys, Keys::Configured(_)))
+        {
+            this.doubt(format!(
+                "that {name} runs by {}, which has changed since it started; restart it",
+                path.display()
+            ));
+        }
         if server.has_rival {
             this.doubt(format!(
                 "the other servers on port {}; only {name} is checked",

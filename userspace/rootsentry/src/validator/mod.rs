@@ -45,6 +45,8 @@ struct Facts {
     keys: Keys,
     /// `None` if its settings are not known.
     validation: Option<Validation>,
+    /// A part of its configuration that changed after it had started, and before we first looked.
+    changed: Option<PathBuf>,
     /// Whether its configuration leads to the exported file, if that can be told.
     reads_export: Option<bool>,
     query: Outcome,
@@ -91,6 +93,7 @@ struct Watched {
     configuration: Option<(Configuration, View)>,
     keys: Keys,
     validation: Option<Validation>,
+    changed: Option<PathBuf>,
     control: Option<Control>,
     query: Outcome,
     queried: Instant,
@@ -131,6 +134,10 @@ impl Watched {
                 |process| process.views().iter().find_map(|view| Control::find(process, view).ok()),
             );
         let configuration = read.ok();
+        let changed = process
+            .ok()
+            .zip(configuration.as_ref())
+            .and_then(|(process, (it, view))| changed_since_start(process, view, &it.sources));
         let configured = configuration.as_ref().map(|(it, _)| it.validation.clone());
         let validation = match control.as_ref().and_then(Control::validation) {
             // The files can say more of it, such as that it is only the default.
@@ -145,7 +152,17 @@ impl Watched {
         };
         let query = query::root_keys(server.address);
         let (queried, query_wait) = (Instant::now(), Duration::ZERO);
-        Self { server, configuration, keys, validation, control, query, queried, query_wait }
+        Self {
+            server,
+            configuration,
+            keys,
+            validation,
+            changed,
+            control,
+            query,
+            queried,
+            query_wait,
+        }
     }
 
     fn is_of(&self, server: &Server) -> bool {
@@ -188,6 +205,7 @@ impl Watched {
         Facts {
             keys: self.keys.clone(),
             validation: self.validation.clone(),
+            changed: self.changed.clone(),
             reads_export,
             query: self.query.clone(),
         }
@@ -209,18 +227,20 @@ pub(crate) fn read_configuration(process: &Process) -> Result<(Configuration, Vi
         .unwrap_or("only root can read a container's files; run `rootsentry check` as root".into()))
 }
 
-fn configured_keys(process: &Process, configuration: &Configuration, view: &View) -> Keys {
+/// The first of `files` that has changed since the process read it.
+fn changed_since_start(process: &Process, view: &View, files: &[PathBuf]) -> Option<PathBuf> {
     let is_slow = process.is_contained || process.kind.product == Some(Product::PiHole);
-    let read_by =
-        process.started_at().map(|at| at + if is_slow { SLOW_START_UP } else { START_UP });
-    let has_changed = |path: &&PathBuf| {
-        let changed = view.open(path).and_then(|file| file.metadata()).ok().and_then(|file| {
-            Some(Duration::new(file.ctime().try_into().ok()?, file.ctime_nsec().try_into().ok()?))
-        });
-        changed.zip(read_by).is_some_and(|(changed, read_by)| changed > read_by)
+    let read_by = process.started_at()? + if is_slow { SLOW_START_UP } else { START_UP };
+    let changed_at = |path: &Path| {
+        let file = view.open(path).and_then(|file| file.metadata()).ok()?;
+        Some(Duration::new(file.ctime().try_into().ok()?, file.ctime_nsec().try_into().ok()?))
     };
-    if let Some(path) = configuration.anchor_files.iter().find(has_changed) {
-        return Keys::Outdated(path.clone());
+    files.iter().find(|path| changed_at(path) > Some(read_by)).cloned()
+}
+
+fn configured_keys(process: &Process, configuration: &Configuration, view: &View) -> Keys {
+    if let Some(path) = changed_since_start(process, view, &configuration.anchor_files) {
+        return Keys::Outdated(path);
     }
     let mut anchors: Vec<Anchor> = configuration.anchors.clone();
     if configuration.keeps_built_in_keys {
