@@ -67,3 +67,18 @@ impl Drop for Validator {
         self.0.store(true, Relaxed);
     }
 }
+
+/// The next query from the client. The filter asks the validator questions of its own.
+pub fn receive(
+    validator: &UdpSocket,
+    buffer: &mut [u8],
+) -> std::io::Result<(usize, std::net::SocketAddr)> {
+    loop {
+        let (len, from) = validator.recv_from(buffer)?;
+        if !rootsentry_lab::SERVERS.contains(&from.ip().to_canonical())
+            && !from.ip().to_canonical().is_loopback()
+        {
+            return Ok((len, from));
+        }
+    }
+}

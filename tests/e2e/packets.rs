@@ -173,11 +173,11 @@ fn a_query_with_a_bad_checksum_stays_bad() {
     for ipv6 in [false, true] {
         let mut frame = Route { ipv6, vlan: None }.query(&failing().wire());
         client.send(&frame);
-        assert!(validator.recv(&mut [0; 512]).is_ok());
+        assert!(mock::receive(&validator, &mut [0; 512]).is_ok());
         let id = Datagram::parse(&frame).unwrap().payload().start;
         frame[id] ^= 1;
         client.send(&frame);
-        assert!(validator.recv(&mut [0; 512]).is_err());
+        assert!(mock::receive(&validator, &mut [0; 512]).is_err());
     }
 }
 
@@ -189,7 +189,7 @@ fn a_slow_reply_loses_its_ad_after_a_flood_and_a_retransmission() {
     let client = Client::new(&lab.client, (SERVER_V4, 53));
     client.0.send(&passing().wire()).unwrap();
     let mut held = [0; 512];
-    let (len, address) = validator.recv_from(&mut held).unwrap();
+    let (len, address) = mock::receive(&validator, &mut held).unwrap();
 
     for _ in 0..4 {
         let flood = Client::new(&lab.client, (SERVER_V4, 53));

@@ -98,7 +98,7 @@ Next: ",
         )
         .unwrap();
     assert!(!check.lines().any(|line| line.starts_with("warning")), "{check}");
-    assert!(check.contains("PowerDNS Recursor, process "), "{check}");
+    assert!(check.contains("PowerDNS Recursor in a container, process "), "{check}");
     assert!(
         status.contains("xdp-native") && !status.to_lowercase().contains("warning"),
         "{status}"

@@ -29,6 +29,8 @@ pub(crate) struct Server {
     pub(super) has_rival: bool,
 }
 
+/// Each may cost a query.
+const MAX_SHARED: usize = 8;
 const UNKNOWN: &str =
     "its process is no PowerDNS Recursor, dnsmasq or Pi-hole that this user can see";
 const AMBIGUOUS: &str = "several processes could be it, and only root can see which has the port";
@@ -36,8 +38,8 @@ const AMBIGUOUS: &str = "several processes could be it, and only root can see wh
 pub(super) fn server(place: &Place) -> Option<Server> {
     let (contained, native): (Vec<_>, Vec<_>) =
         Process::all().into_iter().partition(|each| each.is_contained);
-    let here = |port| on_this_host(place, port, &native);
-    let direct = here(place.port);
+    let here = |address, port| on_this_host(place, address, port, &native);
+    let direct = here(None, place.port);
     let is_known = |server: &Server| server.process.is_ok();
     if let Some(server) = direct.clone().filter(is_known) {
         return Some(server);
@@ -52,25 +54,31 @@ pub(super) fn server(place: &Place) -> Option<Server> {
     let by_rule = rules.iter().map(|rule| (rule.to_address, rule.to_port.unwrap_or(place.port)));
     let mut targets = by_rule.chain(proxied(place.port)).filter_map(|(address, port)| {
         let inside = address.and_then(|address| in_container(&contained, Some(address), port));
-        inside.or_else(|| here(port).filter(is_known))
+        inside.or_else(|| here(address, port).filter(is_known))
     });
     // The older iptables does not show its rules. With nothing on the port here, a container it is.
     let unseen = || in_container(&contained, None, place.port);
     targets.next().or(direct).or_else(unseen)
 }
 
-fn on_this_host(place: &Place, port: u16, processes: &[Process]) -> Option<Server> {
+fn on_this_host(
+    place: &Place,
+    redirected_to: Option<IpAddr>,
+    port: u16,
+    processes: &[Process],
+) -> Option<Server> {
     let own = addresses_of(&place.interfaces);
     let filters_loopback = own.iter().any(IpAddr::is_loopback);
     let distance = |listener: &Listener| match listener.address.ip() {
         address if address.is_loopback() => filters_loopback.then_some(0),
-        address if own.contains(&address) => Some(0),
+        address if own.contains(&address) || Some(address) == redirected_to => Some(0),
         address if address.is_unspecified() => Some(1),
-        // An anycast address, say, or one that a redirect leads to.
-        _ => Some(2),
+        _ => None,
     };
     let mut listeners = process::listeners(Path::new(OURSELVES), port);
-    let nearest = listeners.iter().filter_map(distance).min()?;
+    let Some(nearest) = listeners.iter().filter_map(distance).min() else {
+        return at_a_shared_address(&listeners, processes, own.is_empty());
+    };
     listeners.retain(|listener| distance(listener) == Some(nearest));
     // A link-local address needs its interface named.
     listeners.sort_by_key(
@@ -86,6 +94,24 @@ fn on_this_host(place: &Place, port: u16, processes: &[Process]) -> Option<Serve
         );
     }
     Some(identify(address, &listeners, processes.iter().collect()))
+}
+
+/// An anycast address sits on loopback, and a bridge has the addresses of its ports. But any
+/// server of this host may have such an address, so only one that the filter is for will do.
+fn at_a_shared_address(
+    listeners: &[Listener],
+    processes: &[Process],
+    is_port: bool,
+) -> Option<Server> {
+    let on_loopback = addresses_of(&["lo".into()]);
+    let is_shared =
+        |address: IpAddr| !address.is_loopback() && (is_port || on_loopback.contains(&address));
+    let shared = listeners.iter().filter(|listener| is_shared(listener.address.ip()));
+    shared.take(MAX_SHARED).find_map(|listener| {
+        let filterable = processes.iter().filter(|process| process.kind.product.is_some());
+        Some(identify(listener.address, &[*listener], filterable.collect()))
+            .filter(|it| it.process.is_ok())
+    })
 }
 
 /// With no `address`, only a lone container will do.

@@ -77,7 +77,7 @@ impl Judgement {
     fn judge_validation(&mut self, name: &str, facts: &Facts) {
         let lacking = match (&facts.validation, &facts.query) {
             (Some(Validation::Lacking { setting, remedy }), _) => Some(format!(
-                "{name} runs with {setting}, so its clients' answers are not all validated; {remedy}, and restart it"
+                "{name} runs with {setting}, and so the sentinel would mislead its clients; {remedy}, and restart it"
             )),
             (_, Outcome::DoesNotValidate) => Some(format!(
                 "{name} gives the root's keys without AD, so it does not validate; switch its DNSSEC \
