@@ -96,3 +96,33 @@ fn the_packaged_configuration_and_the_manual_have_every_key() {
     let report: serde_json::Value = serde_json::from_slice(&report.stdout).unwrap();
     assert_eq!(report["findings"][0]["grade"], "ok", "{report}");
 }
+
+#[test]
+fn anchors_with_no_root_key_are_warned_of() {
+    let lab = Lab::new(Wiring::default());
+    lab.write("zone.lua", format!("addTA('example.', '7 13 2 {:064x}')\n", 7));
+    let report = Daemon::command(&lab, "check --control c --anchors zone.lua --state-dir s").run();
+    let is_warning = |line: &str| line.starts_with("warning") && line.contains("no root key in");
+    assert!(report.lines().any(is_warning), "{report}");
+}
+
+#[test]
+fn a_file_that_dnsmasq_skips_is_not_advised() {
+    let lab = Lab::new(Wiring::default());
+    let internet = Internet::standard(&lab);
+    let directory = lab.directory("d");
+    let disabled = format!("trust-anchor=.,7,13,2,{:064x}\n", 7);
+    fs::write(directory.join("new.conf.disabled"), disabled).unwrap();
+    let include = format!("conf-dir={},*.conf", directory.display());
+    let _validator = Peer::Dnsmasq.setup(&lab, &internet).with(&include).start();
+    let report = Daemon::command(&lab, "check --control c --state-dir s").run();
+    assert!(report.contains("trust-anchors.conf") && !report.contains(".disabled"), "{report}");
+}
+
+#[test]
+fn lua_that_would_have_to_be_run_gives_its_own_keys_with_a_warning() {
+    let lab = Lab::new(Wiring::default());
+    lab.write("if.lua", format!("clearTA()\nif true then\naddTA('.', '7 13 2 {:064x}')\nend\n", 7));
+    let report = Daemon::command(&lab, "check --control c --anchors if.lua --state-dir s").run();
+    assert!(report.contains("root keys 7 ") && report.contains("may differ"), "{report}");
+}

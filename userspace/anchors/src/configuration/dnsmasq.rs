@@ -30,7 +30,8 @@ struct Options {
 }
 
 pub(super) fn of_pi_hole(reader: &mut Reader, arguments: &[String]) -> Result<(), Error> {
-    let flags = arguments.splitn(2, |argument| argument == "--").nth(1).unwrap_or_default();
+    // Pi-hole's own arguments come before `--`, and none of them bears on keys.
+    let flags = arguments.splitn(2, |argument| argument == "--").last().unwrap_or_default();
     let is_version_6 = reader.exists(PI_HOLE_6_FILE.as_ref())?;
     of_flags(reader, flags, if is_version_6 { PI_HOLE_6_FILE } else { DEFAULT_FILE })?;
     if let Validation::Lacking { remedy, .. } = &mut reader.found.validation {

@@ -115,8 +115,37 @@ pub fn of_text(text: &str, path: &Path, root: &Path, now: Timestamp) -> Attempt 
     let absolute = std::path::absolute(path).unwrap_or_else(|_| path.into());
     let mut reader = Reader::new(View::new(root, absolute.parent().unwrap_or(root)), now);
     reader.note_source(&absolute);
-    let outcome = read_any(&mut reader, &text::normalise(text), &absolute);
+    let outcome = read_any(&mut reader, &text::normalise(text), &absolute)
+        .or_else(|error| fall_back_on_own_anchors(&mut reader, text, &absolute, error));
     Attempt { sources: reader.found.sources.clone(), outcome: outcome.map(|()| reader.found) }
+}
+
+/// A file's own anchors still count if all that fails is Lua that would have to be run, or an
+/// include that this user may not read.
+fn fall_back_on_own_anchors(
+    reader: &mut Reader,
+    text: &str,
+    path: &Path,
+    error: Error,
+) -> Result<(), Error> {
+    let is_excused = match &error {
+        Error::Parse { path: at, .. } => {
+            at == path && matches!(detect::kind(&text::normalise(text)), Kind::PowerDnsLua)
+        }
+        Error::Read(text::ReadError::Io { cause, .. }) => {
+            cause.kind() == std::io::ErrorKind::PermissionDenied
+        }
+        Error::Read(_) => false,
+    };
+    let Some(anchors) = format::parse(text, reader.now).ok().filter(|_| is_excused) else {
+        return Err(error);
+    };
+    (reader.found.anchors, reader.found.anchor_files) = (anchors, vec![path.into()]);
+    reader.found.warnings.push(format!(
+        "only the keys written in {} count, and the validator's may differ: {error}",
+        path.display()
+    ));
+    Ok(())
 }
 
 fn read_any(reader: &mut Reader, text: &str, path: &Path) -> Result<(), Error> {

@@ -127,6 +127,9 @@ fn examine_anchors(settings: &Settings, report: &mut Report) -> Option<AnchorSet
         let tags = list(anchors.root_tags().iter());
         report.add("anchors", Grade::Ok, format!("root keys {tags} ({source})"));
     }
+    for doubt in rootsentry_anchors::doubts::long_missing(anchors.anchors(), Timestamp::now()) {
+        report.add("anchors", Grade::Warning, doubt);
+    }
     if let Some(problem) = rootsentry_anchors::outdated(&anchors, Timestamp::now()) {
         report.add("anchors", Grade::Warning, problem);
     }

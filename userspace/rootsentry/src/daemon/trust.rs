@@ -125,7 +125,6 @@ impl Trust {
     }
 
     /// What another validator is taken to have. `ctl anchors` does not change its files.
-    #[allow(dead_code, reason = "for the check of the running validator")]
     pub(super) fn of_validator(&self) -> AnchorSet {
         match self.owner {
             Owner::Validator => self.files.anchors().into_iter().collect(),
@@ -134,7 +133,6 @@ impl Trust {
     }
 
     /// Whether `ctl anchors` has added or removed a key.
-    #[allow(dead_code, reason = "for the check of the running validator")]
     pub(super) fn has_edits(&self) -> bool {
         let edits = self.saved.tracker.edits();
         !edits.added.is_empty() || !edits.removed.is_empty()

@@ -19,6 +19,7 @@ pub(crate) use self::find::Place;
 use self::find::Server;
 pub(crate) use self::judge::{Judgement, Sentinel, revoked_keys, unconfirmed_edits};
 use self::power_dns::Control;
+use self::process::HIDDEN_DIRECTORY;
 pub(crate) use self::process::Process;
 use self::query::Outcome;
 
@@ -216,9 +217,17 @@ impl Watched {
 pub(crate) fn read_configuration(process: &Process) -> Result<(Configuration, View), String> {
     let product =
         process.kind.product.ok_or("it has a sentinel of its own, and needs no filter")?;
+    const HIDDEN: &str =
+        "its files have relative paths, and only root can see its working directory";
     let mut problem = None;
     for view in process.views() {
         match configuration::of_process(product, &process.arguments, &view, Timestamp::now()) {
+            Ok(it) if it.sources.iter().any(|source| source.starts_with(HIDDEN_DIRECTORY)) => {
+                problem = Some(HIDDEN.into())
+            }
+            Err(error) if error.to_string().contains(HIDDEN_DIRECTORY) => {
+                problem = Some(HIDDEN.into())
+            }
             Ok(configuration) => return Ok((configuration, view)),
             Err(error) => problem = problem.or(Some(error.to_string())),
         }

@@ -11,6 +11,8 @@ use rootsentry_anchors::configuration::{Product, View};
 
 /// The calling thread's own entry. The demo has a network namespace for each thread.
 pub(super) const OURSELVES: &str = "/proc/thread-self";
+/// Stands for a working directory that we may not see. Nothing is ever below it.
+pub(super) const HIDDEN_DIRECTORY: &str = "/proc/hidden";
 /// Linux counts in these towards user space, whatever its own tick.
 const TICKS_A_SECOND: u64 = 100;
 
@@ -144,7 +146,7 @@ impl Process {
         let environment = fs::read(entry.join("environ")).unwrap_or_default();
         let environment = String::from_utf8_lossy(&environment);
         let at_start = environment.split('\0').find_map(|each| each.strip_prefix("PWD="));
-        let current = fs::read_link(entry.join("cwd")).unwrap_or("/".into());
+        let current = fs::read_link(entry.join("cwd")).unwrap_or(HIDDEN_DIRECTORY.into());
         let at_start = at_start.filter(|_| current == Path::new("/")).map(PathBuf::from);
         [current]
             .into_iter()
