@@ -67,9 +67,9 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
         report.add("daemon", grade, &warning.message);
     }
 
-    let filterable = validator::list(report);
-    if let Some(anchors) = examine_anchors(settings, report).filter(|_| settings.listen.is_empty())
-    {
+    let is_in_front = settings.listen.is_empty();
+    let filterable = if is_in_front { None } else { validator::list(report) };
+    if let Some(anchors) = examine_anchors(settings, report).filter(|_| is_in_front) {
         validator::examine(settings, anchors, report);
     }
     report.judge("clock", Grade::Error, host::clock(Timestamp::now()));

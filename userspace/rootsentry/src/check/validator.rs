@@ -1,34 +1,47 @@
 //! Checks of the validators that run here.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 use rootsentry_anchors::AnchorSet;
 use rootsentry_anchors::format::{self, text};
 
+use super::host;
 use super::report::{Grade, Report};
 use crate::settings::Settings;
-use crate::validator::{Judgement, Place, Process, Sentinel, Watcher, read_configuration};
+use crate::validator::{
+    Judgement, Place, Process, Sentinel, Watcher, answering, read_configuration,
+};
 
 /// Debian's start-up script turns this file into flags for dnsmasq.
 const DEBIAN_ROOT_DS: &str = "/usr/share/dns/root.ds";
 
 /// Lists one of each kind, and returns one that the filter could serve.
 pub(super) fn list(report: &mut Report) -> Option<Process> {
-    let mut processes = Process::all();
-    processes.sort_by_key(|process| process.kind.name);
-    processes.dedup_by_key(|process| process.kind.name);
-    for process in &processes {
-        let remark = match &anchor_files(process)[..] {
-            _ if process.kind.product.is_none() => {
-                "which has a sentinel of its own and needs no filter".into()
-            }
-            [] => "with no anchor file that can be found on this host".into(),
-            files => format!("with its anchors in {}", super::paths(files, ", ")),
-        };
-        report.add("validator", Grade::Ok, format!("{process}, {remark}"));
-    }
+    let place = place(host::likely_interface().into_iter().collect(), 53);
+    // Of several, the one that answers clients is the one that matters.
+    let mut processes: Vec<_> = answering(&place).into_iter().chain(Process::all()).collect();
+    let mut kinds = HashSet::new();
+    processes.retain(|process| kinds.insert(process.kind.name));
+    processes.iter().for_each(|process| describe(process, report));
     processes.into_iter().find(|process| process.kind.product.is_some())
+}
+
+fn describe(process: &Process, report: &mut Report) {
+    let remark = match &anchor_files(process)[..] {
+        _ if process.kind.product.is_none() => {
+            "which has a sentinel of its own and needs no filter".into()
+        }
+        [] => "with no anchor file that can be found on this host".into(),
+        files => format!("with its anchors in {}", super::paths(files, ", ")),
+    };
+    report.add("validator", Grade::Ok, format!("{process}, {remark}"));
+}
+
+fn place(interfaces: Vec<String>, port: u16) -> Place {
+    // Without the capability, Docker's proxies still show where its published ports lead.
+    Place { interfaces, port, redirects: rootsentry_datapath::redirects().unwrap_or_default() }
 }
 
 /// Holds a filter with these settings against the validator behind it, as the daemon does.
@@ -36,9 +49,9 @@ pub(super) fn examine(settings: &Settings, anchors: AnchorSet, report: &mut Repo
     let export = settings.export.as_ref().map(|export| export.path.as_path());
     let exported = export.and_then(|path| format::read(path, Timestamp::now()).ok());
     let reported = &exported.map_or(anchors, AnchorSet::from_iter);
-    let redirects = rootsentry_datapath::redirects().unwrap_or_default();
-    let place = Place { interfaces: settings.interface.clone(), port: settings.port(), redirects };
-    let observation = Watcher::default().look(&place, export);
+    let observation =
+        Watcher::default().look(&place(settings.interface.clone(), settings.port()), export);
+    observation.process().inspect(|process| describe(process, report));
     let Judgement { status, warnings } =
         Judgement::of(&observation, Sentinel { reported, export, is_edited: false });
     status.verified.iter().for_each(|sentence| report.add("validator", Grade::Ok, sentence));

@@ -66,6 +66,10 @@ enum Keys {
 }
 
 impl Observation {
+    pub(crate) fn process(&self) -> Option<&Process> {
+        self.server.as_ref()?.0.process.as_ref().ok()
+    }
+
     /// What the validator trusts, if that is known. Only the root's anchors are complete.
     pub(crate) fn keys(&self) -> Option<&AnchorSet> {
         let (_, facts) = self.server.as_ref()?;
@@ -211,6 +215,11 @@ impl Watched {
             query: self.query.clone(),
         }
     }
+}
+
+/// The process that a filter at `place` would be in front of.
+pub(crate) fn answering(place: &Place) -> Option<Process> {
+    find::server(place)?.process.ok()
 }
 
 /// The process's configuration as its files now are, or why it cannot be had.
