@@ -9,7 +9,7 @@ use rootsentry_datapath::XdpSocket;
 use rootsentry_lab::{Daemon, Peer, Process};
 use rootsentry_sentinel::frame::Datagram;
 
-use crate::generator::Expect;
+use crate::check::Expect;
 use crate::harness::{Harness, pin};
 use crate::programs;
 use crate::workload::Workload;
@@ -91,7 +91,9 @@ impl Contender {
         let peer = |peer: Peer| {
             // Unbound is at its best with this on for new names, and off for cached ones.
             let is_aggressive = peer == Peer::Unbound && workload == Workload::AllNew;
+            let room = "outgoing-range: 8192\nnum-queries-per-thread: 4096";
             peer.setup(lab, internet)
+                .with(if peer == Peer::Unbound { room } else { "" })
                 .with(if is_aggressive { "aggressive-nsec: yes" } else { "" })
                 .start()
                 .process

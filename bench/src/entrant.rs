@@ -1,43 +1,47 @@
 //! One contender at work in its harness, under one workload.
 
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use rootsentry_lab::{Ask, Client, SERVER_V4};
+use rootsentry_lab::{Ask, Client, SERVER_V4, Zone};
 
+use crate::authority::Authority;
+use crate::check::Expect;
+use crate::cold::ColdNames;
 use crate::contender::{Contender, Running};
-use crate::generator::{Expect, Load, Tally};
+use crate::generator::{Load, Tally};
 use crate::harness::Harness;
 use crate::report::Sample;
+use crate::suites::Plan;
 use crate::tcp::TcpGenerator;
-use crate::workload::{Names, Workload};
+use crate::workload::{Names, Queries, Workload};
 
 pub(crate) struct Entrant {
     pub(crate) contender: Contender,
     pub(crate) running: Running,
     pub(crate) harness: Harness,
     workload: Workload,
-    names: Names,
+    names: Box<dyn Queries>,
 }
 
 impl Entrant {
     pub(crate) fn warmed_up(
         contender: Contender,
         workload: Workload,
-        limit: Duration,
-        baseline: Option<&Path>,
+        hosted: &[Zone],
+        plan: &Plan,
     ) -> Result<Self> {
         eprintln!("{}: starting {}", workload.title(), contender.name());
-        let mut harness = Harness::new()?;
+        let mut harness = Harness::new(hosted)?;
         if let Contender::Baseline(_) = contender {
-            harness.lab.other_build = baseline.map(Path::to_path_buf);
+            harness.lab.other_build = plan.baseline.clone();
         }
-        let names = Names::new(
-            workload,
-            if workload == Workload::Zipf { "unsigned." } else { "signed." },
-            harness.internet.root_key.tag,
-        );
+        let key_tag = harness.internet.root_key.tag;
+        let names: Box<dyn Queries> = match workload {
+            Workload::ColdUnsigned | Workload::ColdSigned => Box::new(ColdNames::new(workload)),
+            Workload::Zipf => Box::new(Names::new(workload, "unsigned.", key_tag)),
+            _ => Box::new(Names::new(workload, "signed.", key_tag)),
+        };
         let mut entrant = Self {
             contender,
             running: contender.start(&harness, workload)?,
@@ -52,7 +56,8 @@ impl Entrant {
         }
         // The first queries go one by one, since some peers fail a burst while they fetch keys.
         for most_queries in [1, 1, workload.warm_up()] {
-            let tally = entrant.run(Load { most_queries, is_polite: true, ..Load::closed(limit) });
+            let tally =
+                entrant.run(Load { most_queries, is_polite: true, ..Load::closed(plan.warm_up) });
             ensure!(
                 tally.right > 0 || most_queries == 1,
                 "{} gave no right answer",
@@ -65,19 +70,21 @@ impl Entrant {
                 );
             }
         }
-        // This lets the in-kernel cache find the popular names.
-        entrant.names.is_warm = true;
-        entrant.run(Load::closed(Duration::from_millis(500)));
+        entrant.names.end_warm_up();
+        if !workload.is_cold() {
+            // This lets the in-kernel cache find the popular names.
+            entrant.run(Load::closed(Duration::from_millis(500)));
+        }
         Ok(entrant)
     }
 
     fn run(&mut self, load: Load) -> Tally {
         let expect = self.contender.expect();
         if !self.workload.is_over_tcp() {
-            return self.harness.generator.run(&mut self.names, expect, load);
+            return self.harness.generator.run(&mut *self.names, expect, load);
         }
         match self.harness.lab.client.enter(|| TcpGenerator::connect((SERVER_V4, 53).into())) {
-            Ok(generator) => generator.run(&mut self.names, expect, load),
+            Ok(generator) => generator.run(&mut *self.names, expect, load),
             Err(error) => {
                 eprintln!("  cannot connect to {}: {error}", self.contender.name());
                 Tally::default()
@@ -86,12 +93,19 @@ impl Entrant {
     }
 
     pub(crate) fn sample(&mut self, load: Load) -> Sample {
+        let fetched = self.harness.authority.as_mut().map(Authority::queries);
+        let task_time = self.harness.task_time(&self.running.processes);
         let (start, idle) = (Instant::now(), self.harness.server_idle());
         let tally = self.run(load);
         let busy = start.elapsed().saturating_sub(self.harness.server_idle() - idle);
+        let task_time = self.harness.task_time(&self.running.processes) - task_time;
+        let fetched = self.harness.authority.as_mut().zip(fetched);
+        let fetched = fetched.map_or(f64::NAN, |(server, before)| server.queries() - before);
         let memory = self.running.processes.first().map_or(0, |process| process.resident_bytes());
         Sample {
             cpu_us_a_reply: busy.as_secs_f64() * 1e6 / tally.right as f64,
+            task_us_a_reply: task_time.as_secs_f64() * 1e6 / tally.right as f64,
+            fetches_a_reply: fetched / tally.right as f64,
             memory_mib: memory as f64 / 1_048_576.0,
             ..Sample::of(&tally, load)
         }

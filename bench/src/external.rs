@@ -7,11 +7,12 @@ use anyhow::{Context, Result, ensure};
 use etherparse::PacketBuilder;
 use serde_json::Value;
 
-use crate::generator::{Expect, Generator, Load};
+use crate::check::Expect;
+use crate::generator::{Generator, Load};
 use crate::programs;
 use crate::report::{Pace, Report, Sample};
 use crate::suites::Plan;
-use crate::workload::{Names, Workload};
+use crate::workload::{Names, Queries, Workload};
 
 #[derive(clap::Args)]
 #[group(id = "external")]
@@ -56,7 +57,7 @@ pub(crate) fn measure(args: &Args, plan: &Plan, report: &mut Report) -> Result<b
         "{target} did not answer; check its --allow, and run `ethtool -L {interface} combined 1`"
     );
     generator.run(&mut names, Expect::Verdicts, warm_up);
-    names.is_warm = true;
+    names.end_warm_up();
     for _ in 0..plan.rounds {
         let load = Load::closed(plan.duration);
         report.add(

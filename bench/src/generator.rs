@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant};
 
 use rootsentry_datapath::XdpSocket;
-use rootsentry_sentinel::dns::{AD, HEADER_LEN, OPT_LEN, QR, RCODE, SERVFAIL};
 use rootsentry_sentinel::frame::Datagram;
 use rootsentry_sentinel::message::be16;
 
-use crate::workload::Names;
+use crate::check::Expect;
+use crate::workload::Queries;
 
 /// Queries in flight in a closed loop. A veth's ring holds 256.
 pub(crate) const WINDOW: u64 = 128;
@@ -16,17 +16,6 @@ const SLOTS: usize = 1 << 21;
 const FIRST_PORT: u16 = 0x8000;
 /// A query unanswered for this long is lost.
 pub(crate) const PATIENCE: Duration = Duration::from_millis(500);
-
-/// What a right reply looks like.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Expect {
-    /// An address for every name.
-    Answers,
-    /// The sentinel's verdicts.
-    Verdicts,
-    /// The query, sent back.
-    Echo,
-}
 
 #[derive(Clone, Copy)]
 pub(crate) struct Load {
@@ -61,11 +50,13 @@ impl Tally {
         &mut self,
         reply: &[u8],
         flight: Flight,
-        names: &Names,
+        names: &dyn Queries,
         expect: Expect,
         now: Duration,
     ) {
-        if is_right(reply, names, flight.name, expect) {
+        let mut query = [0; 300];
+        let len = names.write(flight.name, &mut query);
+        if names.due(flight.name, expect).is_met(&query[..len], reply) {
             self.right += 1;
             self.latencies.push((now - flight.sent).as_nanos() as u32);
         } else {
@@ -112,7 +103,7 @@ impl Generator {
         Self { socket, headers, datagram, flights: vec![None; SLOTS], serial: 0 }
     }
 
-    pub(crate) fn run(&mut self, names: &mut Names, expect: Expect, load: Load) -> Tally {
+    pub(crate) fn run(&mut self, names: &mut dyn Queries, expect: Expect, load: Load) -> Tally {
         let (start, mut tally) = (Instant::now(), Tally::default());
         let (mut oldest, mut in_flight) = (self.serial, 0);
         let mut is_sending = true;
@@ -156,7 +147,7 @@ impl Generator {
         tally.sorted()
     }
 
-    fn send(&mut self, names: &mut Names, now: Duration) -> bool {
+    fn send(&mut self, names: &mut dyn Queries, now: Duration) -> bool {
         let (slot, start) = (self.serial as usize % SLOTS, self.headers.len());
         self.socket.send(|frame| {
             let name = names.pick();
@@ -172,7 +163,13 @@ impl Generator {
     }
 
     /// Returns how many queries were settled.
-    fn receive(&mut self, names: &Names, expect: Expect, now: Duration, tally: &mut Tally) -> u64 {
+    fn receive(
+        &mut self,
+        names: &dyn Queries,
+        expect: Expect,
+        now: Duration,
+        tally: &mut Tally,
+    ) -> u64 {
         let before = tally.right + tally.wrong;
         self.socket.receive(|frame, len| {
             let payload = Datagram::parse(&frame[..len]).ok()?.payload();
@@ -184,17 +181,4 @@ impl Generator {
         });
         tally.right + tally.wrong - before
     }
-}
-
-fn is_right(reply: &[u8], names: &Names, name: u32, expect: Expect) -> bool {
-    let mut query = [0; 300];
-    let question = HEADER_LEN..names.write(name, &mut query) - OPT_LEN;
-    let (rcode, answers) = match expect {
-        Expect::Verdicts if names.must_fail(name) => (SERVFAIL, 0),
-        Expect::Answers | Expect::Verdicts => (0, 1),
-        Expect::Echo => (0, 0),
-    };
-    reply.get(question.clone()) == Some(&query[question])
-        && be16(reply, 2).is_some_and(|flags| flags & (QR | AD | RCODE) == QR | rcode)
-        && be16(reply, 6) == Some(answers)
 }

@@ -7,10 +7,12 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
 use rootsentry_lab::frames::Route;
-use rootsentry_lab::{Internet, Lab, Run, Wiring};
+use rootsentry_lab::{Internet, Lab, Process, Run, Wiring, Zone};
 
+use crate::authority::Authority;
 use crate::generator::Generator;
 use crate::programs;
 
@@ -28,14 +30,17 @@ static CPUS: LazyLock<Vec<usize>> = LazyLock::new(|| {
 pub(crate) struct Harness {
     pub(crate) generator: Generator,
     pub(crate) internet: Internet,
+    pub(crate) authority: Option<Authority>,
     pub(crate) lab: Lab,
     pub(crate) server_cpu: usize,
     receive_thread: i32,
+    softirq_thread: Option<i32>,
     _capture: aya::Ebpf,
 }
 
 impl Harness {
-    pub(crate) fn new() -> Result<Self> {
+    /// `hosted` are the zones of its [`Authority`], which it has only if there are any.
+    pub(crate) fn new(hosted: &[Zone]) -> Result<Self> {
         let [generator_cpu, .., server_cpu] = CPUS[..] else {
             bail!("the benchmark needs two CPUs")
         };
@@ -43,7 +48,12 @@ impl Harness {
 
         let mut lab = Lab::new(Wiring::default());
         lab.server_cpu = Some(server_cpu);
-        let internet = Internet::standard(&lab);
+        let mut zones = Internet::standard_zones(&lab);
+        let authority = (!hosted.is_empty()).then(|| {
+            zones.push(Authority::parent(&lab, hosted));
+            Authority::start(&lab, hosted)
+        });
+        let internet = Internet::new(&lab, &zones, "");
         // A veth's receive work runs on the sender's CPU, unless it goes through a NAPI thread.
         // That takes frames from a peer without TSO.
         lab.client.shell("ethtool -K eth0 tso off");
@@ -54,9 +64,20 @@ impl Harness {
         ensure!(new.len() == 1, "expected one new NAPI thread, and found {}", new.len());
         pin(new[0], server_cpu)?;
 
+        let softirq_thread = threads(|name| name == format!("ksoftirqd/{server_cpu}")).pop();
+
         let (capture, socket) = lab.client.enter(|| programs::capture("eth0"))?;
         let generator = Generator::new(socket, Route::default().query(&[]));
-        Ok(Self { generator, internet, lab, server_cpu, receive_thread: new[0], _capture: capture })
+        Ok(Self {
+            generator,
+            internet,
+            authority,
+            lab,
+            server_cpu,
+            receive_thread: new[0],
+            softirq_thread,
+            _capture: capture,
+        })
     }
 
     /// Sets the nice value of the kernel thread that takes the server's packets in.
@@ -64,6 +85,17 @@ impl Harness {
         Command::new("renice")
             .args(["-n", &nice.to_string(), "-p", &self.receive_thread.to_string()])
             .run();
+    }
+
+    /// How long `processes` and the kernel's threads for the server's packets have run. This is
+    /// counted in nanoseconds, and the idle time only in hundredths of a second.
+    pub(crate) fn task_time(&self, processes: &[Process]) -> Duration {
+        let ids = processes.iter().map(|process| process.id() as i32);
+        ids.chain([self.receive_thread])
+            .chain(self.softirq_thread)
+            .flat_map(|id| clock_getcpuclockid(Pid::from_raw(id))?.now())
+            .map(Duration::from)
+            .sum()
     }
 
     /// How long the server's CPU has been idle.
@@ -102,10 +134,13 @@ pub(crate) fn unpin() -> Result<()> {
 }
 
 fn napi_threads() -> Vec<i32> {
+    threads(|name| name.starts_with("napi/eth0-"))
+}
+
+fn threads(is_wanted: impl Fn(&str) -> bool) -> Vec<i32> {
     let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
     let threads = processes.filter(|process| {
-        fs::read_to_string(process.path().join("comm"))
-            .is_ok_and(|name| name.starts_with("napi/eth0-"))
+        fs::read_to_string(process.path().join("comm")).is_ok_and(|name| is_wanted(name.trim_end()))
     });
     threads.filter_map(|thread| thread.file_name().to_str()?.parse().ok()).collect()
 }

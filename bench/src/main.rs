@@ -1,7 +1,10 @@
 //! Sets rootsentry beside its peers, one core against one core. `docs/performance.md` gives the
 //! method.
 
+mod authority;
 mod chart;
+mod check;
+mod cold;
 mod contender;
 mod entrant;
 mod external;
@@ -10,6 +13,7 @@ mod harness;
 mod programs;
 mod report;
 mod rough;
+mod signer;
 mod suites;
 mod survey;
 mod tcp;
@@ -21,6 +25,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use clap::{Parser, ValueEnum};
 use report::{Goal, Report};
+use workload::Workload;
 
 #[derive(Parser)]
 #[command(name = "cargo xtask bench")]
@@ -66,6 +71,12 @@ enum Part {
     Zipf,
     /// Names that are never asked twice
     AllNew,
+    /// Names that must each be fetched from an authority, unsigned and signed
+    Cold,
+    /// The first half of `cold`
+    ColdUnsigned,
+    /// The second half of `cold`
+    ColdSigned,
     /// New names over a network with delay, loss, and dead servers and zones
     Rough,
     /// The probe, the measurement site and its report
@@ -78,7 +89,11 @@ fn locate(binary: &Path) -> Result<PathBuf> {
 
 fn main() -> Result<()> {
     let args = Args::parse();
-    let parts = if args.parts.is_empty() { Part::value_variants() } else { &args.parts };
+    let mut parts = args.parts.clone();
+    if parts.is_empty() {
+        parts.extend(Part::value_variants());
+        parts.retain(|part| !matches!(part, Part::ColdUnsigned | Part::ColdSigned));
+    }
     let plan = suites::Plan {
         rounds: args.rounds,
         duration: Duration::from_millis(args.millis),
@@ -95,6 +110,12 @@ fn main() -> Result<()> {
             Part::Cached => suites::cached(&plan, &mut report)?,
             Part::Zipf => suites::zipf(&plan, &mut report)?,
             Part::AllNew => suites::all_new(&plan, &mut report)?,
+            Part::Cold => {
+                cold::measure(&plan, &mut report, Workload::ColdUnsigned)?;
+                cold::measure(&plan, &mut report, Workload::ColdSigned)?;
+            }
+            Part::ColdUnsigned => cold::measure(&plan, &mut report, Workload::ColdUnsigned)?,
+            Part::ColdSigned => cold::measure(&plan, &mut report, Workload::ColdSigned)?,
             Part::Rough => rough::measure(&args.rough, &plan, &mut report)?,
             Part::Survey => survey::measure(&mut report)?,
             Part::Filter => suites::filter(&plan, &mut report)?,

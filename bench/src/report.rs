@@ -55,7 +55,12 @@ pub(crate) struct Sample {
     pub(crate) wrong: u64,
     pub(crate) p50_us: f64,
     pub(crate) p99_us: f64,
+    /// All that the server's core was not idle.
     pub(crate) cpu_us_a_reply: f64,
+    /// What the server's threads and the kernel's receive threads ran.
+    pub(crate) task_us_a_reply: f64,
+    /// The queries that reached the authority.
+    pub(crate) fetches_a_reply: f64,
     pub(crate) memory_mib: f64,
 }
 
@@ -70,6 +75,8 @@ impl Sample {
             p50_us: tally.latency_us(0.5),
             p99_us: tally.latency_us(0.99),
             cpu_us_a_reply: f64::NAN,
+            task_us_a_reply: f64::NAN,
+            fetches_a_reply: f64::NAN,
             memory_mib: f64::NAN,
         }
     }
@@ -174,13 +181,30 @@ impl Report {
             .expect("a rival")
     }
 
+    /// The one that needs the least CPU for each reply.
+    pub(crate) fn cheapest(&self, rivals: &[Contender], workload: Workload) -> Contender {
+        let cost = |rival| {
+            let cost = self.median(rival, (workload, Pace::Peak), |sample| sample.task_us_a_reply);
+            if cost.is_nan() { f64::INFINITY } else { cost }
+        };
+        rivals.iter().copied().min_by(|a, b| cost(*a).total_cmp(&cost(*b))).expect("a rival")
+    }
+
     /// The median, over the latest rounds, of one rate against another from the same round.
     pub(crate) fn rate_ratio(&self, ours: (Contender, Trial), theirs: (Contender, Trial)) -> f64 {
+        self.ratio(ours, theirs, |sample| sample.replies_a_second)
+    }
+
+    /// The same for any figure.
+    pub(crate) fn ratio(
+        &self,
+        ours: (Contender, Trial),
+        theirs: (Contender, Trial),
+        figure: fn(&Sample) -> f64,
+    ) -> f64 {
         let [ours, theirs] =
             [ours, theirs].map(|(contender, trial)| self.samples(contender, trial).iter().rev());
-        median(
-            ours.zip(theirs).map(|(ours, theirs)| ours.replies_a_second / theirs.replies_a_second),
-        )
+        median(ours.zip(theirs).map(|(ours, theirs)| figure(ours) / figure(theirs)))
     }
 }
 
@@ -189,7 +213,7 @@ impl Series {
         self.contender == contender && (self.workload, self.pace) == trial
     }
 
-    fn row(&self) -> [String; 10] {
+    fn row(&self) -> [String; 12] {
         let figure = |figure: fn(&Sample) -> f64, digits| {
             cell(median(self.samples.iter().map(figure)), digits)
         };
@@ -207,6 +231,8 @@ impl Series {
             cell(latency(&self.samples, |sample| sample.p50_us), 0),
             cell(latency(&self.samples, |sample| sample.p99_us), 0),
             figure(|sample| sample.cpu_us_a_reply, 2),
+            figure(|sample| sample.task_us_a_reply, 2),
+            figure(|sample| sample.fetches_a_reply, 2),
             figure(|sample| sample.memory_mib, 0),
         ]
     }
@@ -241,7 +267,9 @@ impl fmt::Display for Report {
             "Wrong",
             "p50 µs",
             "p99 µs",
-            "CPU µs/reply",
+            "Core µs",
+            "Task µs",
+            "Fetches",
             "MiB",
         ];
         table(f, header, self.series.iter().map(Series::row))?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use indicatif::ProgressBar;
-use rootsentry_lab::Peer;
+use rootsentry_lab::{Peer, Zone};
 
 use crate::contender::Contender::{self, *};
 use crate::entrant::Entrant;
@@ -142,7 +142,7 @@ fn versus(
 
 /// Contenders that are all up at once, each in a harness of its own. They take short turns, round
 /// after round, so that the machine's drift hits all alike.
-struct Field<'a> {
+pub(crate) struct Field<'a> {
     plan: &'a Plan,
     workload: Workload,
     entrants: Vec<Entrant>,
@@ -150,13 +150,22 @@ struct Field<'a> {
 
 impl<'a> Field<'a> {
     fn enter(plan: &'a Plan, contenders: &[Contender], workload: Workload) -> Result<Self> {
-        let entrants = plan
-            .admit(contenders)
-            .map(|each| Entrant::warmed_up(each, workload, plan.warm_up, plan.baseline.as_deref()));
+        Self::enter_with(plan, contenders, workload, &[])
+    }
+
+    /// Each entrant gets an authority for the `hosted` zones.
+    pub(crate) fn enter_with(
+        plan: &'a Plan,
+        contenders: &[Contender],
+        workload: Workload,
+        hosted: &[Zone],
+    ) -> Result<Self> {
+        let entrants =
+            plan.admit(contenders).map(|each| Entrant::warmed_up(each, workload, hosted, plan));
         Ok(Self { plan, workload, entrants: entrants.collect::<Result<_>>()? })
     }
 
-    fn rounds(&mut self, what: &str, rounds: u32, mut turn: impl FnMut(&mut Entrant)) {
+    pub(crate) fn rounds(&mut self, what: &str, rounds: u32, mut turn: impl FnMut(&mut Entrant)) {
         eprintln!("{}: {what}, {rounds} rounds", self.workload.title());
         let progress = ProgressBar::new(rounds.into());
         progress.wrap_iter(0..rounds).for_each(|_| self.entrants.iter_mut().for_each(&mut turn));

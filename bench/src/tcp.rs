@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 
 use rootsentry_sentinel::message::be16;
 
-use crate::generator::{Expect, Flight, Load, PATIENCE, Tally, WINDOW};
-use crate::workload::Names;
+use crate::check::Expect;
+use crate::generator::{Flight, Load, PATIENCE, Tally, WINDOW};
+use crate::workload::Queries;
 
 const CONNECTIONS: usize = 8;
 /// Queries in flight on each connection, so that all together have as many as over UDP.
@@ -26,7 +27,7 @@ impl TcpGenerator {
     }
 
     /// A connection that breaks is reported and given up, and its queries count as lost.
-    pub(crate) fn run(mut self, names: &mut Names, expect: Expect, load: Load) -> Tally {
+    pub(crate) fn run(mut self, names: &mut dyn Queries, expect: Expect, load: Load) -> Tally {
         assert!(load.rate.is_none(), "TCP's flow control allows only a closed loop");
         let (start, mut tally) = (Instant::now(), Tally::default());
         let mut buffer = vec![0; 1 << 16];
@@ -85,7 +86,7 @@ impl Connection {
     }
 
     /// Checks each reply that has arrived whole.
-    fn settle(&mut self, names: &Names, expect: Expect, now: Duration, tally: &mut Tally) {
+    fn settle(&mut self, names: &dyn Queries, expect: Expect, now: Duration, tally: &mut Tally) {
         let mut at = 0;
         while let Some(reply) = message_at(&self.received, at) {
             match be16(reply, 0).and_then(|id| self.flights.remove(&id)) {
@@ -100,7 +101,7 @@ impl Connection {
     /// Sends queries until the pipeline is full, each in a write of its own.
     fn fill(
         &mut self,
-        names: &mut Names,
+        names: &mut dyn Queries,
         most_queries: u64,
         now: Duration,
         tally: &mut Tally,

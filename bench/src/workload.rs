@@ -1,6 +1,9 @@
-//! The names that the generator asks for. All lie under a wildcard.
+//! The workloads, and the names of those that lie under a wildcard.
 
+use rootsentry_sentinel::dns::SERVFAIL;
 use serde::Serialize;
+
+use crate::check::{Due, Expect};
 
 /// The names in a cached workload.
 const CACHED_NAMES: u32 = 1000;
@@ -20,6 +23,12 @@ pub(crate) enum Workload {
     Zipf,
     /// Sentinel names that are never asked twice, as a measurement campaign sends them.
     AllNew,
+    /// Names that are never asked twice, each with a record of its own at the authority.
+    #[value(skip)]
+    ColdUnsigned,
+    /// The same, each with a signature of its own.
+    #[value(skip)]
+    ColdSigned,
 }
 
 impl Workload {
@@ -30,11 +39,17 @@ impl Workload {
             Self::Sentinel => "cached sentinel names",
             Self::Zipf => "Zipf mix",
             Self::AllNew => "all-new names",
+            Self::ColdUnsigned => "cold unsigned names",
+            Self::ColdSigned => "cold signed names",
         }
     }
 
     pub(crate) fn is_over_tcp(self) -> bool {
         self == Self::OrdinaryOverTcp
+    }
+
+    pub(crate) fn is_cold(self) -> bool {
+        matches!(self, Self::ColdUnsigned | Self::ColdSigned)
     }
 
     /// How many queries bring a cache to its steady state.
@@ -43,14 +58,33 @@ impl Workload {
     }
 }
 
-/// Picks names by number, and writes their queries.
+/// A source of queries, each known by a number.
+pub(crate) trait Queries {
+    fn pick(&mut self) -> u32;
+
+    /// Writes query `number`, with ID zero, and returns its length.
+    fn write(&self, number: u32, out: &mut [u8]) -> usize;
+
+    fn due(&self, number: u32, expect: Expect) -> Due;
+
+    fn end_warm_up(&mut self) {}
+}
+
+/// Writes `number` as a label of eight letters.
+pub(crate) fn spell(number: u32, label: &mut [u8]) {
+    for (place, digit) in label[..8].iter_mut().enumerate() {
+        *digit = b'a' + (number >> (4 * place) & 0xf) as u8;
+    }
+}
+
+/// Names under a wildcard.
 pub(crate) struct Names {
     workload: Workload,
     /// A query for even numbers and one for odd, each with the offset of the number's digits.
     templates: [(Vec<u8>, usize); 2],
     picked: u32,
     /// While warming up, Zipf names are asked in order of popularity.
-    pub(crate) is_warm: bool,
+    is_warm: bool,
     random: fastrand::Rng,
 }
 
@@ -58,11 +92,11 @@ impl Names {
     pub(crate) fn new(workload: Workload, zone: &str, key_tag: u16) -> Self {
         let template = |sense| {
             let first = match workload {
-                Workload::Ordinary | Workload::OrdinaryOverTcp => "www.".into(),
                 Workload::Zipf => String::new(),
                 Workload::Sentinel | Workload::AllNew => {
                     format!("root-key-sentinel-{sense}-ta-{key_tag:05}.")
                 }
+                _ => "www.".into(),
             };
             let query = rootsentry_lab::Ask::new(format!("{first}00000000.{zone}")).edns(1232);
             (query.wire(), 12 + 1 + first.len())
@@ -75,31 +109,38 @@ impl Names {
             random: fastrand::Rng::with_seed(8509),
         }
     }
+}
 
-    pub(crate) fn pick(&mut self) -> u32 {
+impl Queries for Names {
+    fn pick(&mut self) -> u32 {
         self.picked = self.picked.wrapping_add(1);
         match self.workload {
-            Workload::Ordinary | Workload::OrdinaryOverTcp | Workload::Sentinel => {
-                self.picked % CACHED_NAMES
-            }
             // A number whose logarithm is uniform has a density of 1/n.
             Workload::Zipf if self.is_warm => f64::from(ZIPF_NAMES).powf(self.random.f64()) as u32,
             Workload::Zipf | Workload::AllNew => self.picked,
+            _ => self.picked % CACHED_NAMES,
         }
     }
 
-    /// Writes the query for name `number`, with ID zero, and returns its length.
-    pub(crate) fn write(&self, number: u32, out: &mut [u8]) -> usize {
+    fn write(&self, number: u32, out: &mut [u8]) -> usize {
         let (template, digits) = &self.templates[number as usize % 2];
         out[..template.len()].copy_from_slice(template);
-        for (place, digit) in out[*digits..digits + 8].iter_mut().enumerate() {
-            *digit = b'a' + (number >> (4 * place) & 0xf) as u8;
-        }
+        spell(number, &mut out[*digits..]);
         template.len()
     }
 
-    /// Whether a resolver with the sentinel must answer SERVFAIL.
-    pub(crate) fn must_fail(&self, number: u32) -> bool {
-        matches!(self.workload, Workload::Sentinel | Workload::AllNew) && number % 2 == 1
+    fn due(&self, number: u32, expect: Expect) -> Due {
+        let is_sentinel = matches!(self.workload, Workload::Sentinel | Workload::AllNew);
+        match expect {
+            Expect::Verdicts if is_sentinel && number % 2 == 1 => {
+                Due { rcode: SERVFAIL, ..Due::default() }
+            }
+            Expect::Answers | Expect::Verdicts => Due { answers: 1, ..Due::default() },
+            Expect::Echo => Due::default(),
+        }
+    }
+
+    fn end_warm_up(&mut self) {
+        self.is_warm = true;
     }
 }

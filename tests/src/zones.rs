@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::{Ask, Client, Lab, Process, Run};
@@ -122,11 +122,21 @@ impl Zone {
 
     /// Starts NSD on `address`.
     pub fn serve(lab: &Lab, address: IpAddr, zones: &[Zone]) -> Process {
-        let directory = lab.directory("nsd");
+        Self::serve_from(lab, &lab.directory("nsd"), address, zones, "control-enable: no")
+    }
+
+    /// Starts NSD with its files in `directory`, and `control` as its `remote-control` section.
+    pub fn serve_from(
+        lab: &Lab,
+        directory: &Path,
+        address: IpAddr,
+        zones: &[Zone],
+        control: &str,
+    ) -> Process {
         let mut config = format!(
             "server:\n ip-address: {address}\n username: \"\"\n zonesdir: {0}\n database: \"\"\n \
              pidfile: \"\"\n xfrdfile: \"\"\n zonelistfile: zones\n xfrdir: {0}\n rrl-ratelimit: 0\n \
-             rrl-whitelist-ratelimit: 0\nremote-control:\n control-enable: no\n",
+             rrl-whitelist-ratelimit: 0\nremote-control:\n {control}\n",
             directory.display()
         );
         for (number, zone) in zones.iter().enumerate() {
@@ -136,7 +146,7 @@ impl Zone {
         fs::write(directory.join("nsd.conf"), config).unwrap();
         lab.add_address(address);
         let mut nsd =
-            lab.spawn(lab.server.command("nsd").args(["-d", "-c", "nsd.conf"]), &directory);
+            lab.spawn(lab.server.command("nsd").args(["-d", "-c", "nsd.conf"]), directory);
         let client = Client::new(&lab.server, (address, 53));
         nsd.wait_until("NSD to answer", || client.is_answered(&Ask::new(".").qtype(6)));
         nsd
