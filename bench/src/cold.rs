@@ -6,15 +6,15 @@ use std::time::Duration;
 
 use anyhow::Result;
 use rootsentry_lab::{Ask, Zone};
-use rootsentry_sentinel::dns::HEADER_LEN;
+use rootsentry_sentinel::dns::{HEADER_LEN, TYPE_A};
 
 use crate::authority::Authority;
 use crate::check::{Due, Expect};
 use crate::contender::Contender::{self, KernelCache};
+use crate::field::{Field, Plan};
 use crate::generator::Load;
-use crate::report::{Goal, Pace, Report, Sample};
-use crate::signer::{A, Draft};
-use crate::suites::{Field, Plan};
+use crate::report::{Goal, Pace, Report};
+use crate::signer::Draft;
 use crate::workload::{Queries, Workload, spell};
 
 /// A turn has this many names for each of `--millis`.
@@ -39,14 +39,13 @@ pub(crate) fn measure(plan: &Plan, report: &mut Report, workload: Workload) -> R
         report.add(entrant.contender.name(), trial, sample);
     });
 
-    let (title, cpu) = (workload.title(), |sample: &Sample| sample.task_us_a_reply);
-    let cheapest = report.cheapest(&Contender::PEERS, workload);
-    for (rival, least) in [(cheapest, 1.5), (Contender::Baseline(&KernelCache), 0.95)] {
-        let name = format!("{title}, CPU: {} / {}", rival.name(), KernelCache.name());
-        let ratio = report.ratio((rival, trial), (KernelCache, trial), cpu);
+    for (rivals, least) in
+        [(&Contender::PEERS[..], 1.5), (&[Contender::Baseline(&KernelCache)], 0.95)]
+    {
+        let (name, ratio) = report.cpu_versus(KernelCache, rivals, workload);
         report.goals.push(Goal::at_least(name, ratio, least));
     }
-    let name = format!("{title}: the fewest fetches for each reply in any turn");
+    let name = format!("{}: the fewest fetches for each reply in any turn", workload.title());
     report.goals.push(Goal::at_least(name, fewest_fetches, 1.0));
     Ok(())
 }
@@ -70,7 +69,7 @@ impl ColdNames {
         for number in 1..=names {
             spell(number, &mut label);
             let owner = format!("{}.{apex}", str::from_utf8(&label)?);
-            draft.add(&owner, A, address(number).octets().into());
+            draft.add(&owner, TYPE_A, address(number).octets().into());
         }
         draft.finish(self.is_signed)
     }

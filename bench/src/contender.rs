@@ -10,6 +10,7 @@ use rootsentry_lab::{Daemon, Peer, Process};
 use rootsentry_sentinel::frame::Datagram;
 
 use crate::check::Expect;
+use crate::crowd::{Crowd, NETWORKS};
 use crate::harness::{Harness, pin};
 use crate::programs;
 use crate::workload::Workload;
@@ -20,11 +21,16 @@ pub(crate) enum Contender {
     /// The filter's baseline. Its turns are kept apart from those that it takes as a peer.
     BarePowerDns,
     FilteredPowerDns,
+    KernelFilteredPowerDns,
+    CachedPowerDns,
+    CachedDnsmasq,
     /// Shows what any XDP program costs on a veth.
     PowerDnsBehindEmptyXdp,
     Sockets,
     Workers,
     KernelCache,
+    /// The same, with `--vouch` for the clients' networks.
+    Vouched,
     AfXdpReflector,
     XdpReflector,
     /// One of ours, as the build of `--baseline` runs it.
@@ -36,6 +42,8 @@ pub(crate) enum Contender {
 pub(crate) struct Running {
     /// The process whose memory is reported comes first.
     pub(crate) processes: Vec<Process>,
+    /// The resolver behind a forwarder.
+    pub(crate) upstream: Option<Process>,
     _program: Option<aya::Ebpf>,
     _reflector: Option<Sender<()>>,
 }
@@ -64,6 +72,10 @@ impl Contender {
             Self::BarePowerDns => "PowerDNS Recursor alone",
             Self::FilteredPowerDns => "PowerDNS Recursor behind the filter",
             Self::PowerDnsBehindEmptyXdp => "PowerDNS Recursor behind an empty XDP program",
+            Self::KernelFilteredPowerDns => "PowerDNS Recursor behind --rewrite kernel",
+            Self::CachedPowerDns => "PowerDNS Recursor behind --cache",
+            Self::CachedDnsmasq => "dnsmasq behind --cache",
+            Self::Vouched => "rootsentry, vouched clients",
             Self::Sockets => "rootsentry, sockets",
             Self::Workers => "rootsentry, AF_XDP",
             Self::KernelCache => "rootsentry, in-kernel cache",
@@ -88,32 +100,42 @@ impl Contender {
 
     pub(crate) fn start(self, harness: &Harness, workload: Workload) -> Result<Running> {
         let Harness { lab, internet, .. } = harness;
-        let peer = |peer: Peer| {
-            // Unbound is at its best with this on for new names, and off for cached ones.
-            let is_aggressive = peer == Peer::Unbound && workload == Workload::AllNew;
-            let room = "outgoing-range: 8192\nnum-queries-per-thread: 4096";
-            peer.setup(lab, internet)
-                .with(if peer == Peer::Unbound { room } else { "" })
-                .with(if is_aggressive { "aggressive-nsec: yes" } else { "" })
-                .start()
-                .process
+        let mut upstream = None;
+        let mut peer = |peer: Peer| {
+            let setup = peer.setup(lab, internet).with(&tuning(peer, workload));
+            let mut running = setup.with_ordinary_ttls().start();
+            upstream = running.take_upstream();
+            running.process
         };
-        let serve = |flags| {
-            vec![Daemon::serve(lab, &format!("--workers 1 --cache-size 512M {flags}")).process]
+        let each_network = |flag| NETWORKS.map(|network| format!(" {flag} {network}")).concat();
+        let serve = |flags: &str| {
+            let allow = Crowd::of(workload).map(|_| each_network("--allow")).unwrap_or_default();
+            let flags = format!("--workers 1 --cache-size 512M {flags}{allow}");
+            vec![Daemon::serve(lab, &flags).process]
+        };
+        let filter = |flags| {
+            let filter = "filter --interface eth0 --anchors root.ds --workers 1 --no-tracking";
+            Daemon::start(lab, &format!("{filter} {flags}")).process
         };
         let program = |name| lab.server.enter(|| programs::attach(name, "eth0")).map(Some);
         let (processes, _program) = match self {
             Self::Baseline(ours) => return ours.start(harness, workload),
             Self::Peer(which) => (vec![peer(which)], None),
             Self::BarePowerDns => (vec![peer(Peer::PowerDns)], None),
-            Self::FilteredPowerDns => {
-                let filter = "filter --interface eth0 --anchors root.ds --workers 1 --no-tracking";
-                (vec![Daemon::start(lab, filter).process, peer(Peer::PowerDns)], None)
+            Self::FilteredPowerDns => (vec![filter(""), peer(Peer::PowerDns)], None),
+            Self::KernelFilteredPowerDns => {
+                (vec![filter("--rewrite kernel"), peer(Peer::PowerDns)], None)
             }
+            Self::CachedPowerDns => (vec![filter("--cache"), peer(Peer::PowerDns)], None),
+            Self::CachedDnsmasq => (vec![filter("--cache"), peer(Peer::Dnsmasq)], None),
             Self::PowerDnsBehindEmptyXdp => (vec![peer(Peer::PowerDns)], program("empty_xdp")?),
             Self::Sockets => (serve(""), None),
             Self::Workers => (serve("--interface eth0 --datapath xdp --no-kernel-cache"), None),
             Self::KernelCache => (serve("--interface eth0 --datapath xdp"), None),
+            Self::Vouched => (
+                serve(&format!("--interface eth0 --datapath xdp{}", each_network("--vouch"))),
+                None,
+            ),
             Self::XdpReflector => (Vec::new(), program("reflect")?),
             Self::AfXdpReflector => {
                 let (program, socket) = lab.server.enter(|| programs::capture("eth0"))?;
@@ -121,8 +143,18 @@ impl Contender {
                 return Ok(Running { _program: Some(program), _reflector, ..Running::default() });
             }
         };
-        Ok(Running { processes, _program, _reflector: None })
+        Ok(Running { processes, upstream, _program, _reflector: None })
     }
+}
+
+/// What a peer needs to be at its best, beyond the lab's configuration.
+fn tuning(peer: Peer, workload: Workload) -> String {
+    if peer != Peer::Unbound {
+        return String::new();
+    }
+    // This pays only where answers can be made from a cached wildcard.
+    let is_aggressive = if workload == Workload::Wildcard { "yes" } else { "no" };
+    format!("outgoing-range: 8192\nnum-queries-per-thread: 4096\naggressive-nsec: {is_aggressive}")
 }
 
 /// Sends each query back with QR set, on a thread that ends when the sender is dropped.

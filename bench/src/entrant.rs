@@ -9,10 +9,12 @@ use crate::authority::Authority;
 use crate::check::Expect;
 use crate::cold::ColdNames;
 use crate::contender::{Contender, Running};
+use crate::crowd::Crowd;
+use crate::field::Plan;
 use crate::generator::{Load, Tally};
 use crate::harness::Harness;
+use crate::lifelike::Mix;
 use crate::report::Sample;
-use crate::suites::Plan;
 use crate::tcp::TcpGenerator;
 use crate::workload::{Names, Queries, Workload};
 
@@ -36,9 +38,13 @@ impl Entrant {
         if let Contender::Baseline(_) = contender {
             harness.lab.other_build = plan.baseline.clone();
         }
+        if let Some(crowd) = Crowd::of(workload) {
+            harness.admit(crowd);
+        }
         let key_tag = harness.internet.root_key.tag;
         let names: Box<dyn Queries> = match workload {
             Workload::ColdUnsigned | Workload::ColdSigned => Box::new(ColdNames::new(workload)),
+            Workload::Lifelike => Box::new(Mix::new()),
             Workload::Zipf => Box::new(Names::new(workload, "unsigned.", key_tag)),
             _ => Box::new(Names::new(workload, "signed.", key_tag)),
         };
@@ -71,7 +77,10 @@ impl Entrant {
             }
         }
         entrant.names.end_warm_up();
-        if !workload.is_cold() {
+        // From here on, a forwarder has only its own cache to answer from.
+        entrant.running.upstream = None;
+        // Where each new name must be in a zone, there are none to spare.
+        if hosted.is_empty() {
             // This lets the in-kernel cache find the popular names.
             entrant.run(Load::closed(Duration::from_millis(500)));
         }

@@ -8,10 +8,10 @@ use etherparse::PacketBuilder;
 use serde_json::Value;
 
 use crate::check::Expect;
+use crate::field::Plan;
 use crate::generator::{Generator, Load};
 use crate::programs;
 use crate::report::{Pace, Report, Sample};
-use crate::suites::Plan;
 use crate::workload::{Names, Queries, Workload};
 
 #[derive(clap::Args)]

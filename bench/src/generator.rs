@@ -1,5 +1,6 @@
 //! The AF_XDP load generator. It checks every reply, and every run is bounded in time.
 
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use rootsentry_datapath::XdpSocket;
@@ -7,6 +8,7 @@ use rootsentry_sentinel::frame::Datagram;
 use rootsentry_sentinel::message::be16;
 
 use crate::check::Expect;
+use crate::crowd::Crowd;
 use crate::workload::Queries;
 
 /// Queries in flight in a closed loop. A veth's ring holds 256.
@@ -86,11 +88,30 @@ pub(crate) struct Flight {
     pub(crate) name: u32,
 }
 
+/// The headers of a query's frame.
+struct Headers {
+    bytes: Vec<u8>,
+    datagram: Datagram,
+}
+
+impl Headers {
+    fn new(bytes: Vec<u8>) -> Self {
+        Self { datagram: Datagram::parse(&bytes).expect("a UDP frame"), bytes }
+    }
+
+    /// Sets the source address, which the destination and the UDP header follow.
+    fn with_source(&mut self, address: &[u8]) -> &Self {
+        let at = self.bytes.len() - 8 - 2 * address.len();
+        self.bytes[at..at + address.len()].copy_from_slice(address);
+        self
+    }
+}
+
 pub(crate) struct Generator {
     socket: XdpSocket,
-    /// The headers of a query's frame.
-    headers: Vec<u8>,
-    datagram: Datagram,
+    headers: Headers,
+    /// Many clients, and the headers for those on IPv6.
+    crowd: Option<(Crowd, Headers)>,
     flights: Vec<Option<Flight>>,
     /// Counts on across runs, so that a late reply is not taken for a new one.
     serial: u64,
@@ -99,8 +120,12 @@ pub(crate) struct Generator {
 impl Generator {
     /// `headers` is a frame with an empty UDP payload, addressed to the server.
     pub(crate) fn new(socket: XdpSocket, headers: Vec<u8>) -> Self {
-        let datagram = Datagram::parse(&headers).expect("a UDP frame");
-        Self { socket, headers, datagram, flights: vec![None; SLOTS], serial: 0 }
+        let headers = Headers::new(headers);
+        Self { socket, headers, crowd: None, flights: vec![None; SLOTS], serial: 0 }
+    }
+
+    pub(crate) fn send_from(&mut self, crowd: Crowd, ipv6_headers: Vec<u8>) {
+        self.crowd = Some((crowd, Headers::new(ipv6_headers)));
     }
 
     pub(crate) fn run(&mut self, names: &mut dyn Queries, expect: Expect, load: Load) -> Tally {
@@ -148,17 +173,23 @@ impl Generator {
     }
 
     fn send(&mut self, names: &mut dyn Queries, now: Duration) -> bool {
-        let (slot, start) = (self.serial as usize % SLOTS, self.headers.len());
+        let slot = self.serial as usize % SLOTS;
         self.socket.send(|frame| {
-            let name = names.pick();
-            frame[..start].copy_from_slice(&self.headers);
+            let client = self.crowd.as_mut().map(|(crowd, ipv6)| (crowd.pick(), ipv6));
+            let headers = match client {
+                Some((IpAddr::V4(from), _)) => self.headers.with_source(&from.octets()),
+                Some((IpAddr::V6(from), ipv6)) => ipv6.with_source(&from.octets()),
+                None => &self.headers,
+            };
+            let (name, start) = (names.pick(), headers.bytes.len());
+            frame[..start].copy_from_slice(&headers.bytes);
             let len = names.write(name, &mut frame[start..]);
             let (port, id) = (FIRST_PORT + (slot % 32) as u16, (slot / 32) as u16);
             frame[start - 8..start - 6].copy_from_slice(&port.to_be_bytes());
             frame[start..start + 2].copy_from_slice(&id.to_be_bytes());
             self.flights[slot] = Some(Flight { sent: now, name });
             self.serial += 1;
-            self.datagram.finish(frame, len)
+            headers.datagram.finish(frame, len)
         })
     }
 

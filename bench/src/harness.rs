@@ -10,9 +10,10 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
 use rootsentry_lab::frames::Route;
-use rootsentry_lab::{Internet, Lab, Process, Run, Wiring, Zone};
+use rootsentry_lab::{CLIENT_V4, CLIENT_V6, Internet, Lab, Process, Run, Wiring, Zone};
 
 use crate::authority::Authority;
+use crate::crowd::{Crowd, NETWORKS};
 use crate::generator::Generator;
 use crate::programs;
 
@@ -78,6 +79,14 @@ impl Harness {
             softirq_thread,
             _capture: capture,
         })
+    }
+
+    /// Has queries come from `crowd`, and routes its networks through the client's end.
+    pub(crate) fn admit(&mut self, crowd: Crowd) {
+        for (network, gateway) in NETWORKS.iter().zip([CLIENT_V4, CLIENT_V6]) {
+            self.lab.server.shell(&format!("ip route add {network} via {gateway}"));
+        }
+        self.generator.send_from(crowd, Route { ipv6: true, vlan: None }.query(&[]));
     }
 
     /// Sets the nice value of the kernel thread that takes the server's packets in.

@@ -4,12 +4,17 @@
 mod authority;
 mod chart;
 mod check;
+mod clients;
 mod cold;
 mod contender;
+mod crowd;
 mod entrant;
 mod external;
+mod field;
+mod filter;
 mod generator;
 mod harness;
+mod lifelike;
 mod programs;
 mod report;
 mod rough;
@@ -59,18 +64,27 @@ struct Args {
     rough: rough::Args,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 enum Part {
     /// Nanoseconds a packet in each eBPF program
     Programs,
     /// PowerDNS Recursor with and without the filter, over UDP and TCP
     Filter,
+    /// PowerDNS Recursor and dnsmasq with and without the filter's cache
+    FilterCache,
+    /// Many clients, types and zones, with one miss in ten
+    Lifelike,
+    /// Cached answers for 500,000 clients, while a route changes twice a second
+    Clients,
+    /// Cached answers over TCP
+    Tcp,
     /// Cached answers beside the peers and the reflectors, with latency and overload
     Cached,
     /// A Zipf mix over a million names, and the memory that they take
     Zipf,
-    /// Names that are never asked twice
-    AllNew,
+    /// New names that can be made from a cached wildcard
+    #[value(alias = "all-new")]
+    Wildcard,
     /// Names that must each be fetched from an authority, unsigned and signed
     Cold,
     /// The first half of `cold`
@@ -94,7 +108,7 @@ fn main() -> Result<()> {
         parts.extend(Part::value_variants());
         parts.retain(|part| !matches!(part, Part::ColdUnsigned | Part::ColdSigned));
     }
-    let plan = suites::Plan {
+    let plan = field::Plan {
         rounds: args.rounds,
         duration: Duration::from_millis(args.millis),
         only: args.only.clone(),
@@ -105,11 +119,12 @@ fn main() -> Result<()> {
     let (start, stolen) = (Instant::now(), harness::stolen_time());
     let is_external = external::measure(&args.external, &plan, &mut report)?;
     for part in parts.iter().filter(|_| !is_external) {
+        let began = Instant::now();
         match part {
             Part::Programs => report.programs = programs::measure()?,
             Part::Cached => suites::cached(&plan, &mut report)?,
             Part::Zipf => suites::zipf(&plan, &mut report)?,
-            Part::AllNew => suites::all_new(&plan, &mut report)?,
+            Part::Wildcard => suites::wildcard(&plan, &mut report)?,
             Part::Cold => {
                 cold::measure(&plan, &mut report, Workload::ColdUnsigned)?;
                 cold::measure(&plan, &mut report, Workload::ColdSigned)?;
@@ -118,10 +133,16 @@ fn main() -> Result<()> {
             Part::ColdSigned => cold::measure(&plan, &mut report, Workload::ColdSigned)?,
             Part::Rough => rough::measure(&args.rough, &plan, &mut report)?,
             Part::Survey => survey::measure(&mut report)?,
-            Part::Filter => suites::filter(&plan, &mut report)?,
+            Part::Filter => filter::cost(&plan, &mut report)?,
+            Part::FilterCache => filter::cache(&plan, &mut report)?,
+            Part::Lifelike => lifelike::measure(&plan, &mut report)?,
+            Part::Clients => clients::measure(&plan, &mut report)?,
+            Part::Tcp => suites::tcp(&plan, &mut report)?,
         }
+        eprintln!("{part:?} took {:.0?}", began.elapsed());
     }
     suites::beside_baseline(&mut report);
+    report.goals.push(Goal::at_most("wrong replies", report.wrong() as f64, 0.0));
     let share = (harness::stolen_time() - stolen).div_duration_f64(start.elapsed()) * 100.0;
     report.goals.push(Goal::none("time lost to the hypervisor, which blurs all else, %", share));
     println!("{report}");

@@ -9,10 +9,10 @@ use ring::digest::{SHA256, digest};
 use ring::rand::SystemRandom;
 use ring::signature::{ECDSA_P256_SHA256_FIXED_SIGNING as P256, EcdsaKeyPair, KeyPair};
 use rootsentry_lab::Zone;
+use rootsentry_sentinel::dns::TYPE_A;
 
 use crate::authority::Authority;
 
-pub(crate) const A: u16 = 1;
 const NS: u16 = 2;
 const SOA: u16 = 6;
 const RRSIG: u16 = 46;
@@ -41,7 +41,7 @@ impl Draft {
         let timers = [1, 3600, 600, 86400, TTL].map(u32::to_be_bytes).concat();
         draft.add(apex, SOA, [wire(&server), wire(&format!("hostmaster.{apex}")), timers].concat());
         draft.add(apex, NS, wire(&server));
-        draft.add(&server, A, Authority::ADDRESS.octets().into());
+        draft.add(&server, TYPE_A, Authority::ADDRESS.octets().into());
         draft
     }
 

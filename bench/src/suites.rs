@@ -1,69 +1,13 @@
-//! The comparisons: who runs against whom, and the ratios that are drawn from them.
-
-use std::path::PathBuf;
-use std::time::Duration;
+//! The comparisons on names under a wildcard, from one client.
 
 use anyhow::Result;
-use indicatif::ProgressBar;
-use rootsentry_lab::{Peer, Zone};
+use rootsentry_lab::Peer;
 
 use crate::contender::Contender::{self, *};
-use crate::entrant::Entrant;
+use crate::field::{Field, Plan};
 use crate::generator::Load;
 use crate::report::{Goal, Pace, Report, Sample, latency, median};
 use crate::workload::Workload;
-
-pub(crate) struct Plan {
-    pub(crate) rounds: u32,
-    pub(crate) duration: Duration,
-    pub(crate) warm_up: Duration,
-    pub(crate) only: Vec<String>,
-    pub(crate) baseline: Option<PathBuf>,
-}
-
-impl Plan {
-    /// Those of `contenders` that `--only` leaves, each of ours followed by its baseline.
-    pub(crate) fn admit(&self, contenders: &[Contender]) -> impl Iterator<Item = Contender> {
-        let is_wanted = |contender: &&Contender| {
-            self.only.is_empty() || self.only.iter().any(|part| contender.name().contains(part))
-        };
-        contenders
-            .iter()
-            .filter(is_wanted)
-            .flat_map(|&each| [Some(each), each.baseline().filter(|_| self.baseline.is_some())])
-            .flatten()
-    }
-}
-
-pub(crate) fn filter(plan: &Plan, report: &mut Report) -> Result<()> {
-    let bare = BarePowerDns;
-    for (workload, least) in
-        [(Workload::Ordinary, 0.97), (Workload::Sentinel, 0.85), (Workload::OrdinaryOverTcp, 0.95)]
-    {
-        let mut field =
-            Field::enter(plan, &[bare, FilteredPowerDns, PowerDnsBehindEmptyXdp], workload)?;
-        // The differences are small, so they need more rounds.
-        (0..3).for_each(|_| field.race(report));
-        let (name, ratio) = versus(report, FilteredPowerDns, &[bare], workload);
-        report.goals.push(Goal::at_least(name, ratio, least));
-        let (name, ratio) = versus(report, PowerDnsBehindEmptyXdp, &[bare], workload);
-        report.goals.push(Goal::none(name, ratio));
-
-        let filtered = field.entrants.iter().find(|entrant| entrant.contender == FilteredPowerDns);
-        let Some(filtered) = filtered.filter(|_| workload == Workload::Sentinel) else { continue };
-        let (daemon, idle) = (&filtered.running.processes[0], Duration::from_secs(5));
-        let before = daemon.cpu_time();
-        std::thread::sleep(idle);
-        let share = (daemon.cpu_time() - before).div_duration_f64(idle) * 100.0;
-        report.goals.push(Goal::below("the idle filter's share of a core, %", share, 1.0));
-        report.goals.push(Goal::below(
-            "the filter's memory, MiB",
-            daemon.resident_bytes() as f64 / 1_048_576.0,
-            32.0,
-        ));
-    }
-    Ok(())
-}
 
 pub(crate) fn cached(plan: &Plan, report: &mut Report) -> Result<()> {
     let all = [&Contender::PEERS[..], &Contender::OURS, &[AfXdpReflector, XdpReflector]].concat();
@@ -74,10 +18,10 @@ pub(crate) fn cached(plan: &Plan, report: &mut Report) -> Result<()> {
         for (ours, rivals, least) in [
             (Sockets, peers, 1.0),
             (Workers, peers, 2.0),
-            (KernelCache, peers, 5.0),
+            (KernelCache, peers, if workload == Workload::Ordinary { 8.0 } else { 5.0 }),
             (KernelCache, &[XdpReflector], 0.6),
         ] {
-            let (name, ratio) = versus(report, ours, rivals, workload);
+            let (name, ratio) = report.versus(ours, rivals, workload);
             report.goals.push(Goal::at_least(name, ratio, least));
         }
         if workload == Workload::Sentinel {
@@ -95,95 +39,50 @@ pub(crate) fn zipf(plan: &Plan, report: &mut Report) -> Result<()> {
     let memory = |contender| {
         report.median(contender, (Workload::Zipf, Pace::Peak), |sample| sample.memory_mib)
     };
+    let to_bind = memory(KernelCache) / memory(Peer(Peer::Bind));
     let ratio = memory(KernelCache) / memory(Peer(Peer::Unbound));
     report.goals.push(Goal::below("memory for a million names / Unbound's", ratio, 1.0));
+    report.goals.push(Goal::at_most("memory for a million names / BIND's", to_bind, 1.0));
     Ok(())
 }
 
-pub(crate) fn all_new(plan: &Plan, report: &mut Report) -> Result<()> {
-    beside_peers(plan, report, Workload::AllNew, 2.0)
+pub(crate) fn tcp(plan: &Plan, report: &mut Report) -> Result<()> {
+    let (workload, ours) = (Workload::OrdinaryOverTcp, [Sockets, KernelCache]);
+    Field::enter(plan, &[&Contender::PEERS[..], &ours].concat(), workload)?.race(report);
+    for ours in ours {
+        let (name, ratio) = report.versus(ours, &Contender::PEERS, workload);
+        report.goals.push(Goal::none(name, ratio));
+    }
+    Ok(())
+}
+
+pub(crate) fn wildcard(plan: &Plan, report: &mut Report) -> Result<()> {
+    beside_peers(plan, report, Workload::Wildcard, 2.0)
 }
 
 fn beside_peers(plan: &Plan, report: &mut Report, workload: Workload, least: f64) -> Result<()> {
     Field::enter(plan, &[&Contender::PEERS[..], &[KernelCache]].concat(), workload)?.race(report);
-    let (name, ratio) = versus(report, KernelCache, &Contender::PEERS, workload);
+    let (name, ratio) = report.versus(KernelCache, &Contender::PEERS, workload);
     report.goals.push(Goal::at_least(name, ratio, least));
     Ok(())
 }
 
 /// Sets each of ours beside the same in the build of `--baseline`, wherever both have run.
 pub(crate) fn beside_baseline(report: &mut Report) {
-    use Workload::{AllNew, Ordinary, Sentinel, Zipf};
-    for workload in [Sentinel, Ordinary, Zipf, AllNew] {
+    use Workload::{Lifelike, Ordinary, Sentinel, Wildcard, Zipf};
+    for workload in [Lifelike, Sentinel, Ordinary, Zipf, Wildcard] {
         for ours in Contender::OURS.into_iter().chain([FilteredPowerDns]) {
             let has_run =
                 |each: &Contender| !report.samples(*each, (workload, Pace::Peak)).is_empty();
             if let Some(baseline) = ours.baseline().filter(has_run) {
-                let (name, ratio) = versus(report, ours, &[baseline], workload);
+                let (name, ratio) = report.versus(ours, &[baseline], workload);
                 report.goals.push(Goal::at_least(name, ratio, 0.95));
             }
         }
     }
 }
 
-/// The ratio to the fastest of `rivals`, and its name.
-fn versus(
-    report: &Report,
-    ours: Contender,
-    rivals: &[Contender],
-    workload: Workload,
-) -> (String, f64) {
-    let (rival, trial) = (report.fastest(rivals, workload), (workload, Pace::Peak));
-    (
-        format!("{}: {} / {}", workload.title(), ours.name(), rival.name()),
-        report.rate_ratio((ours, trial), (rival, trial)),
-    )
-}
-
-/// Contenders that are all up at once, each in a harness of its own. They take short turns, round
-/// after round, so that the machine's drift hits all alike.
-pub(crate) struct Field<'a> {
-    plan: &'a Plan,
-    workload: Workload,
-    entrants: Vec<Entrant>,
-}
-
-impl<'a> Field<'a> {
-    fn enter(plan: &'a Plan, contenders: &[Contender], workload: Workload) -> Result<Self> {
-        Self::enter_with(plan, contenders, workload, &[])
-    }
-
-    /// Each entrant gets an authority for the `hosted` zones.
-    pub(crate) fn enter_with(
-        plan: &'a Plan,
-        contenders: &[Contender],
-        workload: Workload,
-        hosted: &[Zone],
-    ) -> Result<Self> {
-        let entrants =
-            plan.admit(contenders).map(|each| Entrant::warmed_up(each, workload, hosted, plan));
-        Ok(Self { plan, workload, entrants: entrants.collect::<Result<_>>()? })
-    }
-
-    pub(crate) fn rounds(&mut self, what: &str, rounds: u32, mut turn: impl FnMut(&mut Entrant)) {
-        eprintln!("{}: {what}, {rounds} rounds", self.workload.title());
-        let progress = ProgressBar::new(rounds.into());
-        progress.wrap_iter(0..rounds).for_each(|_| self.entrants.iter_mut().for_each(&mut turn));
-        progress.finish_and_clear();
-    }
-
-    fn race(&mut self, report: &mut Report) {
-        // Some peers take longer than a short turn over one window of new names.
-        let (duration, rounds) = match self.workload {
-            Workload::AllNew => (10 * self.plan.duration, self.plan.rounds.div_ceil(3)),
-            _ => (self.plan.duration, self.plan.rounds),
-        };
-        let (trial, load) = ((self.workload, Pace::Peak), Load::closed(duration));
-        self.rounds("peak rates", rounds, |entrant| {
-            report.add(entrant.contender.name(), trial, entrant.sample(load))
-        });
-    }
-
+impl Field<'_> {
     fn compare_latency(&mut self, report: &mut Report) {
         let (trial, rival) =
             ((self.workload, Pace::Equal), report.fastest(&Contender::PEERS, self.workload));
@@ -205,6 +104,10 @@ impl<'a> Field<'a> {
                 ratio,
                 1.0,
             ));
+            let p99 = |contender| report.median(contender, trial, |sample| sample.p99_us);
+            let name = format!("median p99 at equal load: {} / {}", ours.name(), rival.name());
+            let ratio = p99(ours) / p99(rival);
+            report.goals.push(Goal::none(name, ratio));
         }
     }
 

@@ -4,6 +4,7 @@ use rootsentry_sentinel::dns::SERVFAIL;
 use serde::Serialize;
 
 use crate::check::{Due, Expect};
+use crate::lifelike::Mix;
 
 /// The names in a cached workload.
 const CACHED_NAMES: u32 = 1000;
@@ -21,14 +22,25 @@ pub(crate) enum Workload {
     /// A million names, the nth asked 1/n as often as the first. They are unsigned, so that every
     /// resolver has to fetch and keep each.
     Zipf,
-    /// Sentinel names that are never asked twice, as a measurement campaign sends them.
-    AllNew,
+    /// Sentinel names that are never asked twice, as a measurement campaign sends them. A resolver
+    /// can make each answer from the cached wildcard.
+    #[serde(rename = "all-new")]
+    #[value(alias = "all-new")]
+    Wildcard,
     /// Names that are never asked twice, each with a record of its own at the authority.
     #[value(skip)]
     ColdUnsigned,
     /// The same, each with a signature of its own.
     #[value(skip)]
     ColdSigned,
+    /// The ordinary names, from many clients.
+    #[value(skip)]
+    ManyClients,
+    /// The ordinary names, as the filter's cache meets them.
+    #[value(skip)]
+    Popular,
+    #[value(skip)]
+    Lifelike,
 }
 
 impl Workload {
@@ -38,7 +50,10 @@ impl Workload {
             Self::OrdinaryOverTcp => "cached ordinary names over TCP",
             Self::Sentinel => "cached sentinel names",
             Self::Zipf => "Zipf mix",
-            Self::AllNew => "all-new names",
+            Self::Wildcard => "names made from a cached wildcard",
+            Self::ManyClients => "cached names from 500,000 clients",
+            Self::Popular => "popular names",
+            Self::Lifelike => "lifelike mix",
             Self::ColdUnsigned => "cold unsigned names",
             Self::ColdSigned => "cold signed names",
         }
@@ -48,13 +63,13 @@ impl Workload {
         self == Self::OrdinaryOverTcp
     }
 
-    pub(crate) fn is_cold(self) -> bool {
-        matches!(self, Self::ColdUnsigned | Self::ColdSigned)
-    }
-
     /// How many queries bring a cache to its steady state.
     pub(crate) fn warm_up(self) -> u64 {
-        u64::from(if self == Self::Zipf { ZIPF_NAMES } else { CACHED_NAMES * 3 })
+        u64::from(match self {
+            Self::Zipf => ZIPF_NAMES,
+            Self::Lifelike => Mix::popular_questions(),
+            _ => CACHED_NAMES * 3,
+        })
     }
 }
 
@@ -68,6 +83,12 @@ pub(crate) trait Queries {
     fn due(&self, number: u32, expect: Expect) -> Due;
 
     fn end_warm_up(&mut self) {}
+}
+
+/// A number from 1 to `most`, with n about 1/n as likely as 1.
+pub(crate) fn zipf(random: &mut fastrand::Rng, most: u32) -> u32 {
+    // A number whose logarithm is uniform has a density of 1/n.
+    (f64::from(most + 1).powf(random.f64()) as u32).min(most)
 }
 
 /// Writes `number` as a label of eight letters.
@@ -93,7 +114,7 @@ impl Names {
         let template = |sense| {
             let first = match workload {
                 Workload::Zipf => String::new(),
-                Workload::Sentinel | Workload::AllNew => {
+                Workload::Sentinel | Workload::Wildcard => {
                     format!("root-key-sentinel-{sense}-ta-{key_tag:05}.")
                 }
                 _ => "www.".into(),
@@ -115,9 +136,8 @@ impl Queries for Names {
     fn pick(&mut self) -> u32 {
         self.picked = self.picked.wrapping_add(1);
         match self.workload {
-            // A number whose logarithm is uniform has a density of 1/n.
-            Workload::Zipf if self.is_warm => f64::from(ZIPF_NAMES).powf(self.random.f64()) as u32,
-            Workload::Zipf | Workload::AllNew => self.picked,
+            Workload::Zipf if self.is_warm => zipf(&mut self.random, ZIPF_NAMES),
+            Workload::Zipf | Workload::Wildcard => self.picked,
             _ => self.picked % CACHED_NAMES,
         }
     }
@@ -130,7 +150,7 @@ impl Queries for Names {
     }
 
     fn due(&self, number: u32, expect: Expect) -> Due {
-        let is_sentinel = matches!(self.workload, Workload::Sentinel | Workload::AllNew);
+        let is_sentinel = matches!(self.workload, Workload::Sentinel | Workload::Wildcard);
         match expect {
             Expect::Verdicts if is_sentinel && number % 2 == 1 => {
                 Due { rcode: SERVFAIL, ..Due::default() }

@@ -24,20 +24,37 @@ pub struct Setup<'a> {
     /// Empty for a resolver that does not validate.
     keys: Vec<&'a Key>,
     extra: String,
+    /// For the resolver behind dnsmasq.
+    upstream_extra: &'static str,
 }
 
 pub struct RunningPeer {
     pub process: Process,
     /// Holds its configuration, and whatever it writes.
     pub directory: PathBuf,
-    _upstream: Option<Box<RunningPeer>>,
+    upstream: Option<Box<RunningPeer>>,
+}
+
+impl RunningPeer {
+    /// The resolver behind dnsmasq.
+    pub fn take_upstream(&mut self) -> Option<Process> {
+        self.upstream.take().map(|upstream| upstream.process)
+    }
 }
 
 impl Peer {
     /// Validating with the root's key, on the server's own addresses.
     pub fn setup<'a>(self, lab: &'a Lab, internet: &'a Internet) -> Setup<'a> {
         let (addresses, keys) = (SERVERS.into(), vec![&internet.root_key]);
-        Setup { peer: self, lab, internet, addresses, keys, extra: String::new() }
+        Setup {
+            peer: self,
+            lab,
+            internet,
+            addresses,
+            keys,
+            extra: String::new(),
+            upstream_extra: "cache-max-ttl: 1",
+        }
     }
 }
 
@@ -56,6 +73,11 @@ impl<'a> Setup<'a> {
         Self { extra: format!("{}{lines}\n", self.extra), ..self }
     }
 
+    /// Lets dnsmasq see the zones' own TTLs, where it would get a second at most.
+    pub fn with_ordinary_ttls(self) -> Self {
+        Self { upstream_extra: "", ..self }
+    }
+
     pub fn start(self) -> RunningPeer {
         let directory = self.lab.directory(&format!("{:?}", self.peer));
         let write = |name: &str, text: &str| fs::write(directory.join(name), text).unwrap();
@@ -71,7 +93,7 @@ impl<'a> Setup<'a> {
                 // dnsmasq only forwards, so it needs a resolver behind it.
                 let address = IpAddr::V4(Ipv4Addr::new(198, 51, 100, 53));
                 let plain = Peer::Unbound.setup(self.lab, self.internet).at(address).trusting(&[]);
-                upstream = Some(Box::new(plain.with("cache-max-ttl: 1").start()));
+                upstream = Some(Box::new(plain.with(self.upstream_extra).start()));
                 write("trust-anchors.conf", &self.each_key(Key::dnsmasq_line));
                 ("dnsmasq --no-daemon --conf-file=recursor.conf", self.dnsmasq(address))
             }
@@ -87,7 +109,7 @@ impl<'a> Setup<'a> {
             let client = Client::new(&self.lab.server, (address, 53));
             process.wait_until(program, || client.is_answered(&Ask::new("localhost.")));
         }
-        RunningPeer { process, directory, _upstream: upstream }
+        RunningPeer { process, directory, upstream }
     }
 
     fn each_key(&self, line: impl Fn(&Key) -> String) -> String {

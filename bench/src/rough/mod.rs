@@ -31,9 +31,9 @@ pub(crate) use self::score::Scores;
 use self::stub::Reply;
 use self::tree::Tree;
 use crate::contender::Contender;
+use crate::field::Plan;
 use crate::harness;
 use crate::report::Report;
-use crate::suites::Plan;
 
 const CONTENDERS: [Contender; 4] = [
     Contender::Sockets,

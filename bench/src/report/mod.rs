@@ -1,8 +1,9 @@
-//! The results, as tables and as JSON.
+//! The results, and the ratios that are drawn from them.
 
-use std::{fmt, fs};
+mod tables;
 
-use comfy_table::{Table, presets};
+use std::fs;
+
 use serde::Serialize;
 
 use crate::contender::Contender;
@@ -182,7 +183,7 @@ impl Report {
     }
 
     /// The one that needs the least CPU for each reply.
-    pub(crate) fn cheapest(&self, rivals: &[Contender], workload: Workload) -> Contender {
+    fn cheapest(&self, rivals: &[Contender], workload: Workload) -> Contender {
         let cost = |rival| {
             let cost = self.median(rival, (workload, Pace::Peak), |sample| sample.task_us_a_reply);
             if cost.is_nan() { f64::INFINITY } else { cost }
@@ -190,13 +191,41 @@ impl Report {
         rivals.iter().copied().min_by(|a, b| cost(*a).total_cmp(&cost(*b))).expect("a rival")
     }
 
-    /// The median, over the latest rounds, of one rate against another from the same round.
-    pub(crate) fn rate_ratio(&self, ours: (Contender, Trial), theirs: (Contender, Trial)) -> f64 {
-        self.ratio(ours, theirs, |sample| sample.replies_a_second)
+    /// The wrong replies in all turns.
+    pub(crate) fn wrong(&self) -> u64 {
+        self.series.iter().flat_map(|series| &series.samples).map(|sample| sample.wrong).sum()
     }
 
-    /// The same for any figure.
-    pub(crate) fn ratio(
+    /// The ratio of our rate to that of the fastest of `rivals`, and its name.
+    pub(crate) fn versus(
+        &self,
+        ours: Contender,
+        rivals: &[Contender],
+        workload: Workload,
+    ) -> (String, f64) {
+        let (rival, trial) = (self.fastest(rivals, workload), (workload, Pace::Peak));
+        (
+            format!("{}: {} / {}", workload.title(), ours.name(), rival.name()),
+            self.ratio((ours, trial), (rival, trial), |sample| sample.replies_a_second),
+        )
+    }
+
+    /// The ratio of the CPU that the cheapest of `rivals` needs to ours, and its name.
+    pub(crate) fn cpu_versus(
+        &self,
+        ours: Contender,
+        rivals: &[Contender],
+        workload: Workload,
+    ) -> (String, f64) {
+        let (rival, trial) = (self.cheapest(rivals, workload), (workload, Pace::Peak));
+        (
+            format!("{}, CPU: {} / {}", workload.title(), rival.name(), ours.name()),
+            self.ratio((rival, trial), (ours, trial), |sample| sample.task_us_a_reply),
+        )
+    }
+
+    /// The median, over the latest rounds, of one figure against another from the same round.
+    fn ratio(
         &self,
         ours: (Contender, Trial),
         theirs: (Contender, Trial),
@@ -211,74 +240,5 @@ impl Report {
 impl Series {
     fn is(&self, contender: &str, trial: Trial) -> bool {
         self.contender == contender && (self.workload, self.pace) == trial
-    }
-
-    fn row(&self) -> [String; 12] {
-        let figure = |figure: fn(&Sample) -> f64, digits| {
-            cell(median(self.samples.iter().map(figure)), digits)
-        };
-        [
-            self.workload.title().into(),
-            self.contender.into(),
-            match self.pace {
-                Pace::Peak => "closed loop".into(),
-                Pace::NicedOverload => figure(|sample| sample.queries_a_second, 0) + ", niced",
-                Pace::Equal | Pace::Overload => figure(|sample| sample.queries_a_second, 0),
-            },
-            figure(|sample| sample.replies_a_second, 0),
-            figure(|sample| sample.loss * 100.0, 2),
-            self.samples.iter().map(|sample| sample.wrong).sum::<u64>().to_string(),
-            cell(latency(&self.samples, |sample| sample.p50_us), 0),
-            cell(latency(&self.samples, |sample| sample.p99_us), 0),
-            figure(|sample| sample.cpu_us_a_reply, 2),
-            figure(|sample| sample.task_us_a_reply, 2),
-            figure(|sample| sample.fetches_a_reply, 2),
-            figure(|sample| sample.memory_mib, 0),
-        ]
-    }
-}
-
-fn cell(value: f64, digits: usize) -> String {
-    if value.is_nan() { "-".into() } else { format!("{value:.digits$}") }
-}
-
-fn table<const N: usize>(
-    f: &mut fmt::Formatter<'_>,
-    header: [&str; N],
-    rows: impl Iterator<Item = [String; N]>,
-) -> fmt::Result {
-    let mut table = Table::new();
-    table.load_preset(presets::ASCII_MARKDOWN).set_header(header).add_rows(rows);
-    if table.is_empty() { Ok(()) } else { writeln!(f, "\n{table}") }
-}
-
-impl fmt::Display for Report {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "\n{}", self.machine)?;
-        let cost =
-            |cost: &Cost| [cost.program.into(), cost.packet.into(), cost.nanoseconds.to_string()];
-        table(f, ["Program", "Packet", "ns"], self.programs.iter().map(cost))?;
-        let header = [
-            "Workload",
-            "Server",
-            "Offered/s",
-            "Replies/s",
-            "Loss %",
-            "Wrong",
-            "p50 µs",
-            "p99 µs",
-            "Core µs",
-            "Task µs",
-            "Fetches",
-            "MiB",
-        ];
-        table(f, header, self.series.iter().map(Series::row))?;
-        table(f, Scores::HEADER, self.rough.iter().flat_map(Scores::rows))?;
-        let goal = |goal: &Goal| {
-            let met = if goal.met { "yes" } else { "NO" };
-            [goal.name.clone(), format!("{:.2}", goal.measured), goal.goal.clone(), met.into()]
-        };
-        let measured = self.goals.iter().filter(|goal| !goal.measured.is_nan());
-        table(f, ["Figure", "Measured", "Goal", "Met"], measured.map(goal))
     }
 }
