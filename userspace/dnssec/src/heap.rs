@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use hickory_proto::rr::Name;
+use triomphe::ThinArc;
 
 use crate::Lifetime;
 
@@ -32,6 +33,14 @@ impl HeapSize for Name {
 impl<T: HeapSize> HeapSize for Arc<T> {
     fn heap_size(&self) -> usize {
         size_of::<T>() + 2 * size_of::<usize>() + ALLOCATION_OVERHEAD + T::heap_size(self)
+    }
+}
+
+/// The header must hold nothing on the heap.
+impl<H> HeapSize for ThinArc<H, u8> {
+    fn heap_size(&self) -> usize {
+        // The count of references and the length come first.
+        2 * size_of::<usize>() + size_of::<H>() + self.slice.len() + ALLOCATION_OVERHEAD
     }
 }
 

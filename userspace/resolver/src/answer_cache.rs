@@ -1,22 +1,31 @@
 //! Finished answers in wire form. A hit takes no lock, allocates nothing and parses no record.
 
 use std::hash::BuildHasher;
-use std::sync::Arc;
+use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
-use arc_swap::{ArcSwapOption, Guard};
-use rootsentry_dnssec::{ALLOCATION_OVERHEAD, Lifetime, Now};
+use arc_swap::{ArcSwapAny, Guard};
+use rootsentry_dnssec::{HeapSize, Lifetime, Now};
+use triomphe::ThinArc;
 
 /// Entries that share a hash compete for this many slots.
 const WAYS: usize = 6;
-/// The table has a slot for this many bytes: half of the smallest entry, so that few buckets fill.
+/// The table has a slot for this many bytes, which is less than the smallest entry takes.
 const BYTES_A_SLOT: usize = 96;
 
+/// One allocation. The bytes are the key, the records, each TTL's offset within the records, and
+/// an EDE option.
+type Entry = ThinArc<Summary, u8>;
+
 /// A reply without the parts that depend on who asks: ID, flags, letter case, TTLs and OPT.
-pub(crate) struct Packed {
-    /// The key, the records, each TTL's offset within the records, and an EDE option.
-    bytes: Box<[u8]>,
-    ends: [u32; 3],
+/// One that comes from the cache is borrowed, without a write to memory that other threads read.
+pub(crate) struct Packed(Guard<Entry>);
+
+/// The fields of a [`Packed`] that have a fixed size.
+pub(crate) struct Summary {
+    key_len: u16,
+    records_len: u16,
     pub(crate) rcode: u8,
     pub(crate) secure: bool,
     /// The records in the answer and the authority section.
@@ -30,9 +39,20 @@ pub(crate) struct Packed {
 
 pub(crate) struct Parts<'a> {
     pub(crate) key: &'a [u8],
+    /// They fit a message.
     pub(crate) records: &'a [u8],
+    /// Two bytes for each record.
     pub(crate) ttl_offsets: &'a [u8],
     pub(crate) error_option: &'a [u8],
+}
+
+impl Deref for Packed {
+    type Target = Summary;
+
+    #[inline]
+    fn deref(&self) -> &Summary {
+        &self.0.header.header
+    }
 }
 
 impl Packed {
@@ -45,19 +65,35 @@ impl Packed {
         generation: u32,
     ) -> Self {
         let Parts { key, records, ttl_offsets, error_option } = *parts;
-        let ends = [0, records.len(), records.len() + ttl_offsets.len()]
-            .map(|len| (key.len() + len) as u32);
-        let bytes = [key, records, ttl_offsets, error_option].concat().into();
-        let (used, refreshing) = (false.into(), false.into());
-        Self { bytes, ends, rcode, secure, counts, lifetime, generation, used, refreshing }
+        let summary = Summary {
+            key_len: key.len() as u16,
+            records_len: records.len() as u16,
+            rcode,
+            secure,
+            counts,
+            lifetime,
+            generation,
+            used: false.into(),
+            refreshing: false.into(),
+        };
+        debug_assert_eq!(ttl_offsets.len(), summary.ttl_offsets_len());
+        let bytes = [key, records, ttl_offsets, error_option].concat();
+        Self(Guard::from_inner(Entry::from_header_and_slice(summary, &bytes)))
     }
 
     #[inline]
     pub(crate) fn parts(&self) -> Parts<'_> {
-        let (rest, error_option) = self.bytes.split_at(self.ends[2] as usize);
-        let (rest, ttl_offsets) = rest.split_at(self.ends[1] as usize);
-        let (key, records) = rest.split_at(self.ends[0] as usize);
+        let (key, rest) = self.0.slice.split_at(self.key_len.into());
+        let (records, rest) = rest.split_at(self.records_len.into());
+        let (ttl_offsets, error_option) = rest.split_at(self.ttl_offsets_len());
         Parts { key, records, ttl_offsets, error_option }
+    }
+}
+
+impl Summary {
+    #[inline]
+    fn ttl_offsets_len(&self) -> usize {
+        2 * (usize::from(self.counts[0]) + usize::from(self.counts[1]))
     }
 
     /// True for just one caller, once the entry is about to expire.
@@ -72,22 +108,19 @@ impl Packed {
     fn is_live(&self, generation: u32, now: Now) -> bool {
         self.generation == generation && self.lifetime.is_live(now)
     }
-
-    fn weight(&self) -> usize {
-        size_of::<Self>() + 3 * ALLOCATION_OVERHEAD + self.bytes.len()
-    }
 }
 
 /// One cache line. The tags spare a lookup the entries that cannot match.
-#[derive(Default)]
 #[repr(align(64))]
 struct Bucket {
     tags: [AtomicU16; WAYS],
-    slots: [ArcSwapOption<Packed>; WAYS],
+    slots: [ArcSwapAny<Entry>; WAYS],
 }
 
 pub(crate) struct AnswerCache {
     buckets: Box<[Bucket]>,
+    /// What every free slot points to. It alone has no key.
+    vacancy: Entry,
     hasher: foldhash::quality::RandomState,
     bytes: AtomicUsize,
     limit: usize,
@@ -95,21 +128,19 @@ pub(crate) struct AnswerCache {
     hand: AtomicUsize,
 }
 
-/// A borrowed entry.
-pub(crate) struct Hit(Guard<Option<Arc<Packed>>>);
-
-impl Hit {
-    #[inline]
-    pub(crate) fn packed(&self) -> Option<&Packed> {
-        self.0.as_deref()
-    }
-}
-
 impl AnswerCache {
     pub(crate) fn new(limit: usize) -> Self {
         let count = (limit / BYTES_A_SLOT / WAYS).max(1);
+        let nothing = Parts { key: &[], records: &[], ttl_offsets: &[], error_option: &[] };
+        let ended = Now::new(Duration::ZERO, Duration::ZERO).lasting(0);
+        let vacancy = Guard::into_inner(Packed::new(&nothing, 0, false, [0; 2], ended, 0).0);
+        let empty_bucket = |_| Bucket {
+            tags: Default::default(),
+            slots: std::array::from_fn(|_| ArcSwapAny::new(vacancy.clone())),
+        };
         Self {
-            buckets: (0..count).map(|_| Bucket::default()).collect(),
+            buckets: (0..count).map(empty_bucket).collect(),
+            vacancy,
             hasher: foldhash::quality::RandomState::default(),
             bytes: (count * size_of::<Bucket>()).into(),
             limit,
@@ -129,21 +160,20 @@ impl AnswerCache {
     }
 
     #[inline]
-    pub(crate) fn get(&self, key: &[u8], generation: u32, now: Now) -> Option<Hit> {
+    pub(crate) fn get(&self, key: &[u8], generation: u32, now: Now) -> Option<Packed> {
         let (bucket, tag) = self.place(key);
         (0..WAYS).filter(|&way| bucket.tags[way].load(Relaxed) == tag).find_map(|way| {
-            let hit = Hit(bucket.slots[way].load());
-            let packed =
-                hit.packed().filter(|p| p.parts().key == key && p.is_live(generation, now))?;
+            let packed = Packed(bucket.slots[way].load());
+            (packed.parts().key == key && packed.is_live(generation, now)).then_some(())?;
             if !packed.used.load(Relaxed) {
                 packed.used.store(true, Relaxed);
             }
-            Some(hit)
+            Some(packed)
         })
     }
 
     /// Writers may race. The worst that comes of it is a miss, since a reader compares the key.
-    pub(crate) fn insert(&self, packed: &Arc<Packed>, now: Now) {
+    pub(crate) fn insert(&self, packed: &Packed, now: Now) {
         if !packed.lifetime.is_live(now) {
             return;
         }
@@ -152,49 +182,46 @@ impl AnswerCache {
         let way = (tagged(tag).or_else(|| tagged(0)))
             .or_else(|| (0..WAYS).find(|&way| bucket.may_evict(way, packed.generation, now)))
             .unwrap_or(usize::from(tag >> 1) % WAYS);
-        self.bytes.fetch_add(packed.weight(), Relaxed);
-        self.put(bucket, way, tag, Some(Arc::clone(packed)));
+        self.bytes.fetch_add(packed.0.heap_size(), Relaxed);
+        self.put(bucket, way, tag, Entry::clone(&packed.0));
 
         // Twice round clears every mark, so the sweep ends even if all entries are in use.
         for _ in (0..2 * self.buckets.len()).take_while(|_| self.bytes() > self.limit) {
             let bucket = &self.buckets[self.hand.fetch_add(1, Relaxed) % self.buckets.len()];
             for way in (0..WAYS).filter(|&way| bucket.may_evict(way, packed.generation, now)) {
-                self.put(bucket, way, 0, None);
+                self.put(bucket, way, 0, self.vacancy.clone());
             }
         }
     }
 
-    fn put(&self, bucket: &Bucket, way: usize, tag: u16, packed: Option<Arc<Packed>>) {
+    fn put(&self, bucket: &Bucket, way: usize, tag: u16, entry: Entry) {
         bucket.tags[way].store(tag, Relaxed);
-        if let Some(old) = bucket.slots[way].swap(packed) {
-            self.bytes.fetch_sub(old.weight(), Relaxed);
+        let old = bucket.slots[way].swap(entry);
+        if !old.slice.is_empty() {
+            self.bytes.fetch_sub(old.heap_size(), Relaxed);
         }
     }
 }
 
 impl Bucket {
     fn may_evict(&self, way: usize, generation: u32, now: Now) -> bool {
-        let entry = self.slots[way].load();
-        entry
-            .as_ref()
-            .is_some_and(|old| !old.used.swap(false, Relaxed) || !old.is_live(generation, now))
+        let old = Packed(self.slots[way].load());
+        old.key_len > 0 && (!old.used.swap(false, Relaxed) || !old.is_live(generation, now))
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
 
-    fn entry(key: u32, now: Now) -> Arc<Packed> {
+    fn entry(key: u32, now: Now) -> Packed {
         let parts = Parts {
             key: &key.to_be_bytes(),
             records: &[0; 300],
-            ttl_offsets: &[],
+            ttl_offsets: &[0; 2],
             error_option: &[],
         };
-        Arc::new(Packed::new(&parts, 0, true, [1, 0], now.lasting(60), 0))
+        Packed::new(&parts, 0, true, [1, 0], now.lasting(60), 0)
     }
 
     #[test]

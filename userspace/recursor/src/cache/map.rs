@@ -31,10 +31,6 @@ impl<K: Eq + Hash + HeapSize, V: Clone + HeapSize> ExpiringMap<K, V> {
         self.0.get(key).filter(|(_, lifetime)| lifetime.is_live(now)).map(|(value, _)| value)
     }
 
-    pub(super) fn get_even_if_expired(&self, key: &K) -> Option<V> {
-        self.0.get(key).map(|(value, _)| value)
-    }
-
     pub(crate) fn insert(&self, key: K, value: V, lifetime: Lifetime) {
         self.0.insert(key, (value, lifetime));
     }

@@ -4,6 +4,7 @@
 mod map;
 mod nsecs;
 mod proven;
+mod steps;
 mod unchecked;
 
 use hickory_proto::rr::Name;

@@ -27,7 +27,7 @@ pub(crate) struct UncheckedStore {
 impl UncheckedStore {
     pub(super) fn new(percent: usize) -> Self {
         Self {
-            delegations: ExpiringMap::new(14 * percent),
+            delegations: ExpiringMap::new(24 * percent),
             server_addresses: ExpiringMap::new(3 * percent),
             failed_lookups: ExpiringMap::new(percent),
             non_cuts: ExpiringMap::new(2 * percent),

@@ -119,7 +119,6 @@ impl Errand {
                 (resolver.stale_or(key, request, failure), is_shareable)
             }
         };
-        let packed = Arc::new(packed);
         if is_shareable {
             resolver.answers.insert(&packed, now);
         }

@@ -79,9 +79,7 @@ impl<'a> Session<'a> {
         if signal::may_be_in(&request.question) {
             resolver.signals.lock().add(query, client);
         }
-        if let Some(hit) = resolver.answers.get(key.bytes(), self.view.generation, self.now)
-            && let Some(packed) = hit.packed()
-        {
+        if let Some(packed) = &resolver.answers.get(key.bytes(), self.view.generation, self.now) {
             if packed.claim_refresh(self.now) {
                 resolver.prefetch(key);
             }
@@ -131,9 +129,9 @@ impl<'a> Session<'a> {
     }
 
     /// Builds an answer from cached records and proofs, if that needs no server.
-    fn assemble(&self, key: &Key) -> Option<Arc<Packed>> {
+    fn assemble(&self, key: &Key) -> Option<Packed> {
         let answer = self.view.recursor.cached(&key.request()?, self.now)?;
-        let packed = Arc::new(pack::answer(key, &answer, self.view.generation, self.now));
+        let packed = pack::answer(key, &answer, self.view.generation, self.now);
         if answer.is_shareable() {
             self.resolver.answers.insert(&packed, self.now);
         }
