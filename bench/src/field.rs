@@ -74,7 +74,7 @@ impl<'a> Field<'a> {
     pub(crate) fn race(&mut self, report: &mut Report) {
         // Some peers take longer than a short turn over one window of new names.
         let (duration, rounds) = match self.workload {
-            Workload::Wildcard => (10 * self.plan.duration, self.plan.rounds.div_ceil(3)),
+            Workload::Wildcard => (10 * self.plan.duration, self.plan.rounds.div_ceil(6)),
             _ => (self.plan.duration, self.plan.rounds),
         };
         self.take_turns(report, rounds, Load::closed(duration));

@@ -1,7 +1,6 @@
 //! The two namespaces, with the generator on one CPU and everything of the server's on another.
 
 use std::fs;
-use std::process::Command;
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -87,13 +86,6 @@ impl Harness {
             self.lab.server.shell(&format!("ip route add {network} via {gateway}"));
         }
         self.generator.send_from(crowd, Route { ipv6: true, vlan: None }.query(&[]));
-    }
-
-    /// Sets the nice value of the kernel thread that takes the server's packets in.
-    pub(crate) fn renice_receive_thread(&self, nice: i32) {
-        Command::new("renice")
-            .args(["-n", &nice.to_string(), "-p", &self.receive_thread.to_string()])
-            .run();
     }
 
     /// How long `processes` and the kernel's threads for the server's packets have run. This is

@@ -56,7 +56,7 @@ struct Args {
     #[arg(long, default_value = "target/bench.svg")]
     svg: PathBuf,
     /// The most seconds that one contender gets to fill its cache
-    #[arg(long, default_value_t = 180, value_parser = clap::value_parser!(u64).range(1..=3600))]
+    #[arg(long, default_value_t = 400, value_parser = clap::value_parser!(u64).range(1..=3600))]
     warm_up: u64,
     #[command(flatten)]
     external: external::Args,

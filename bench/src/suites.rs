@@ -26,9 +26,7 @@ pub(crate) fn cached(plan: &Plan, report: &mut Report) -> Result<()> {
         }
         if workload == Workload::Sentinel {
             field.compare_latency(report);
-            field.overload(report, Pace::Overload);
-            field.entrants.iter().for_each(|entrant| entrant.harness.renice_receive_thread(10));
-            field.overload(report, Pace::NicedOverload);
+            field.overload(report);
         }
     }
     Ok(())
@@ -114,7 +112,7 @@ impl Field<'_> {
     /// Each overloaded turn follows a turn at peak, and is offered twice what that delivered, or as
     /// much as the generator can send. The turns are long, since nothing is dropped until the
     /// queues have filled.
-    fn overload(&mut self, report: &mut Report, pace: Pace) {
+    fn overload(&mut self, report: &mut Report) {
         let (workload, closed) = (self.workload, Load::closed(5 * self.plan.duration));
         self.entrants.retain(|entrant| Contender::OURS.contains(&entrant.contender));
         let mut peaks: Vec<(Contender, f64)> = Vec::new();
@@ -122,19 +120,17 @@ impl Field<'_> {
             let peak = entrant.sample(closed).replies_a_second;
             let sample = entrant.sample(Load { rate: Some(2.0 * peak), ..closed });
             peaks.push((entrant.contender, peak));
-            report.add(entrant.contender.name(), (workload, pace), sample);
+            report.add(entrant.contender.name(), (workload, Pace::Overload), sample);
         });
-        let note = if pace == Pace::NicedOverload { ", receive thread niced" } else { "" };
         for ours in Contender::OURS {
             let over_peak = |rate: fn(&Sample) -> f64| {
                 let own = peaks.iter().filter(|(contender, _)| *contender == ours);
-                let turns = report.samples(ours, (workload, pace)).iter().zip(own);
+                let turns = report.samples(ours, (workload, Pace::Overload)).iter().zip(own);
                 median(turns.map(|(sample, (_, peak))| rate(sample) / peak))
             };
             let offered = over_peak(|sample| sample.queries_a_second);
             let delivered = over_peak(|sample| sample.replies_a_second);
-            let name =
-                format!("offered {offered:.1} x peak, delivered / peak: {}{note}", ours.name());
+            let name = format!("offered {offered:.1} x peak, delivered / peak: {}", ours.name());
             report.goals.push(Goal::at_least(name, delivered, 0.9));
         }
     }

@@ -41,8 +41,6 @@ pub(crate) enum Pace {
     Equal,
     /// Twice its own peak.
     Overload,
-    /// The same, with the kernel's receive thread at nice 10.
-    NicedOverload,
 }
 
 /// Which runs of a contender are meant.

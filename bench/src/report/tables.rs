@@ -18,7 +18,6 @@ impl Series {
             self.contender.into(),
             match self.pace {
                 Pace::Peak => "closed loop".into(),
-                Pace::NicedOverload => figure(|sample| sample.queries_a_second, 0) + ", niced",
                 Pace::Equal | Pace::Overload => figure(|sample| sample.queries_a_second, 0),
             },
             figure(|sample| sample.replies_a_second, 0),
