@@ -44,6 +44,8 @@ fn running_out_of_descriptors_is_reported_and_held_against_no_server() {
     };
     expect(&lab, &[("before.unsigned. A", "NoError 203.0.113.1")]);
     limit(3);
+    // The socket of that query would do for the next ones, until it has been idle for a while.
+    std::thread::sleep(Duration::from_secs(1));
     for n in 0..5 {
         let reply = Dig::one(&lab, SERVER_V4, &format!("n{n}.unsigned"));
         assert!(reply.status == "SERVFAIL" && reply.text.contains(CAUSE), "{}", reply.text);

@@ -96,7 +96,9 @@ fn soak(is_filter: bool) {
     );
     assert!(faults.is_empty(), "{:#?}\n{:#?}", &faults[..faults.len().min(10)], soak.windows);
     assert!(asked > 1000 && (excused.len() as u64) < asked / 2);
-    assert!(memory <= memory_then + memory_then / 10 + 4096 && descriptors <= descriptors_then + 2);
+    assert!(memory <= memory_then + memory_then / 10 + 4096);
+    // A socket stays open a moment for each upstream query that was lately open at once.
+    assert!(descriptors <= descriptors_then + 8);
 }
 
 impl Soak<'_> {

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
@@ -23,34 +23,66 @@ pub(crate) struct Outbox {
     frames: Mutex<VecDeque<Vec<u8>>>,
     /// Spares the worker the lock. It changes only under the lock.
     has_frames: AtomicBool,
-    /// Readable for as long as there are frames.
+    /// Wakes the worker. Others ring it outside the lock, which the worker would wait for.
     bell: EventFd,
+    /// Rings that the worker has not read. Each is counted before it is rung.
+    rings: AtomicU64,
+}
+
+/// Wakes a worker when it is dropped, to send the replies that wait for it by then.
+#[must_use = "dropping it at once wakes the worker for a single reply"]
+pub struct Bell(Arc<Outbox>);
+
+impl Drop for Bell {
+    fn drop(&mut self) {
+        // A worker that was awake has taken them already.
+        if self.0.has_frames.load(Ordering::Relaxed) {
+            self.0.ring();
+        }
+    }
 }
 
 impl Outbox {
     pub(crate) fn new() -> io::Result<Arc<Self>> {
         let bell = EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?;
-        Ok(Arc::new(Self { frames: Mutex::default(), has_frames: false.into(), bell }))
+        let (frames, has_frames, rings) = Default::default();
+        Ok(Arc::new(Self { frames, has_frames, bell, rings }))
     }
 
     pub(crate) fn bell(&self) -> BorrowedFd<'_> {
         self.bell.as_fd()
     }
 
-    /// Drops the frame if the worker is that far behind, as a full ring would.
+    fn ring(&self) {
+        self.rings.fetch_add(1, Ordering::SeqCst);
+        let _ = self.bell.write(1);
+    }
+
     pub(crate) fn push(&self, frame: Vec<u8>) {
+        if self.push_quietly(frame) {
+            self.ring();
+        }
+    }
+
+    /// Returns whether it is the first frame, whose sender must ring the bell. Drops the frame if
+    /// the worker is far behind, as a full ring would.
+    fn push_quietly(&self, frame: Vec<u8>) -> bool {
         let mut frames = self.frames();
         if frames.len() < MAX_FRAMES {
             frames.push_back(frame);
         }
-        if !self.has_frames.swap(true, Ordering::Relaxed) {
-            let _ = self.bell.write(1);
-        }
+        !self.has_frames.swap(true, Ordering::Relaxed)
     }
 
     /// Queues on `socket` as many frames as it has buffers for.
     #[inline]
     pub(crate) fn empty_into(&self, socket: &mut XdpSocket) {
+        // Before the frames are taken, so that no ring is lost for a frame that comes after them.
+        if self.rings.load(Ordering::SeqCst) > 0
+            && let Ok(rings) = self.bell.read()
+        {
+            self.rings.fetch_sub(rings, Ordering::SeqCst);
+        }
         if !self.has_frames.load(Ordering::Relaxed) {
             return;
         }
@@ -64,7 +96,9 @@ impl Outbox {
         }
         if frames.is_empty() {
             self.has_frames.store(false, Ordering::Relaxed);
-            let _ = self.bell.read();
+        } else {
+            // The worker must come back for the rest.
+            self.ring();
         }
     }
 
@@ -96,16 +130,30 @@ pub struct ReturnPath {
     outbox: Weak<Outbox>,
 }
 
+/// What has become of a reply.
+pub enum Posted {
+    /// It is the first that waits. It leaves when the bell is dropped, if not before.
+    First(Bell),
+    /// It leaves with an earlier one.
+    Joined,
+    /// The interface has been detached since, or the reply does not fit a frame.
+    Refused,
+}
+
 impl ReturnPath {
     /// Does not block. Returns false if the interface has been detached since.
     pub fn send(&self, reply: &[u8]) -> bool {
+        !matches!(self.post(reply), Posted::Refused)
+    }
+
+    /// The same, but leaves it to the caller when the worker is woken.
+    pub fn post(&self, reply: &[u8]) -> Posted {
         let mut frame = [&self.headers[..self.datagram.payload().start], reply].concat();
         let Some(outbox) = self.outbox.upgrade().filter(|_| frame.len() <= MAX_FRAME_LEN) else {
-            return false;
+            return Posted::Refused;
         };
         self.datagram.turn_around(&mut frame);
         self.datagram.finish(&mut frame, reply.len());
-        outbox.push(frame);
-        true
+        if outbox.push_quietly(frame) { Posted::First(Bell(outbox)) } else { Posted::Joined }
     }
 }

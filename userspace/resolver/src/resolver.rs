@@ -39,7 +39,7 @@ pub struct Resolver {
 impl Resolver {
     /// Resolutions run on `runtime`.
     pub fn new(config: Config, trust: Trust, runtime: Handle) -> Arc<Self> {
-        let network = Arc::new(Sockets { runtime: runtime.clone() });
+        let network = Arc::new(Sockets::new(runtime.clone()));
         Self::with_world(config, trust, runtime, network, Arc::new(SystemClock))
     }
 

@@ -5,9 +5,12 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use rootsentry_datapath::udp::Peer;
-use rootsentry_datapath::{self as datapath, Arrivals, HotCache, Origin, Responder, covers};
+use rootsentry_datapath::{
+    self as datapath, Arrivals, Bell, HotCache, Origin, Posted, Responder, covers,
+};
 use rootsentry_sentinel::Stage;
 use tokio::net::UdpSocket;
+use tokio::runtime::Handle;
 
 use super::Listeners;
 use crate::front::{Disposition, Session};
@@ -93,10 +96,10 @@ impl BypassSession<'_> {
                 let (_, socket) = sockets.iter().find(|(listen, _)| covers(*listen, peer.local))?;
                 let return_path = origin.and_then(Origin::return_path);
                 let through_socket = resolver.through(socket, *peer);
-                let deliver = move |reply: Vec<u8>| {
-                    if !return_path.is_some_and(|path| path.send(&reply)) {
-                        through_socket(reply);
-                    }
+                let deliver = move |reply: Vec<u8>| match return_path.map(|to| to.post(&reply)) {
+                    Some(Posted::First(bell)) => ring_after_this_batch(bell),
+                    Some(Posted::Joined) => {}
+                    Some(Posted::Refused) | None => through_socket(reply),
                 };
                 resolver.answer_later(
                     query,
@@ -109,5 +112,16 @@ impl BypassSession<'_> {
             Disposition::Ignore => {}
         }
         None
+    }
+}
+
+/// Lets the resolutions that are ready finish first. A worker on the same core would otherwise
+/// interrupt them for each reply.
+fn ring_after_this_batch(bell: Bell) {
+    if let Ok(runtime) = Handle::try_current() {
+        runtime.spawn(async move {
+            tokio::task::yield_now().await;
+            drop(bell);
+        });
     }
 }

@@ -1,20 +1,23 @@
 //! The real network and clock, which the recursor is given.
 
+mod ids;
+mod pool;
+
 use std::cell::RefCell;
-use std::io::{self, Read};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::LazyLock;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use ring::rand::{SystemRandom, generate};
 use rootsentry_dnssec::Now;
 use rootsentry_recursor::{Clock, Network};
-use socket2::SockRef;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
-use tokio::net::{TcpStream, UdpSocket};
+use tokio::net::TcpStream;
 use tokio::runtime::Handle;
+
+use self::pool::{Family, SocketPool};
 
 pub(crate) struct SystemClock;
 
@@ -29,9 +32,17 @@ impl Clock for SystemClock {
     }
 }
 
-/// Each query has a socket of its own, whose port the kernel picks at random (RFC 5452 §9.2).
+/// Each query has a socket to itself, and a port that the kernel picks for it at random
+/// (RFC 5452 §9.2).
 pub(crate) struct Sockets {
-    pub(crate) runtime: Handle,
+    runtime: Handle,
+    pool: Arc<SocketPool>,
+}
+
+impl Sockets {
+    pub(crate) fn new(runtime: Handle) -> Self {
+        Self { pool: SocketPool::new(runtime.clone()), runtime }
+    }
 }
 
 thread_local! {
@@ -41,8 +52,7 @@ thread_local! {
 
 impl Network for Sockets {
     fn query_id(&self) -> io::Result<u16> {
-        let id = generate(&SystemRandom::new()).or(Err(io::Error::other("no random numbers")))?;
-        Ok(u16::from_ne_bytes(id.expose()))
+        ids::next()
     }
 
     fn udp<'a>(
@@ -52,20 +62,18 @@ impl Network for Sockets {
         accept: &'a mut (dyn FnMut(&[u8]) -> bool + Send),
     ) -> BoxFuture<'a, io::Result<()>> {
         async move {
-            let any: SocketAddr = match server {
-                SocketAddr::V4(_) => (Ipv4Addr::UNSPECIFIED, 0).into(),
-                SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),
-            };
-            let socket = UdpSocket::bind(any).await?;
-            socket.connect(server).await?;
-            socket.send(query).await?;
-            let mut receive = || {
+            let socket = self.pool.take(Family::of(server))?;
+            socket.get_ref().connect(server)?;
+            socket.get_ref().send(query)?;
+            let mut receive = |socket: &std::net::UdpSocket| {
                 DATAGRAM.with_borrow_mut(|buffer| {
-                    let len = (&*SockRef::from(&socket)).read(buffer)?;
-                    Ok(accept(&buffer[..len]))
+                    let (len, source) = socket.recv_from(buffer)?;
+                    Ok(is_from(server, source) && accept(&buffer[..len]))
                 })
             };
             while !socket.async_io(Interest::READABLE | Interest::ERROR, &mut receive).await? {}
+            // After an error or a time-out it is closed instead, with whatever it may hold.
+            self.pool.put_back(Family::of(server), socket);
             Ok(())
         }
         .boxed()
@@ -77,6 +85,7 @@ impl Network for Sockets {
         query: &'a [u8],
     ) -> BoxFuture<'a, io::Result<Vec<u8>>> {
         async move {
+            self.pool.make_room();
             let mut stream = TcpStream::connect(server).await?;
             stream.write_all(&[&(query.len() as u16).to_be_bytes()[..], query].concat()).await?;
             let mut reply = vec![0; stream.read_u16().await?.into()];
@@ -90,3 +99,13 @@ impl Network for Sockets {
         self.runtime.spawn(work);
     }
 }
+
+/// A connected socket hears only its peer. But `connect` takes a port before it sets the peer, and
+/// another CPU may still be delivering to the socket's last port.
+fn is_from(server: SocketAddr, source: SocketAddr) -> bool {
+    // The kernel takes the unspecified address to mean this host.
+    source.port() == server.port() && (source.ip() == server.ip() || server.ip().is_unspecified())
+}
+
+#[cfg(test)]
+mod tests;
