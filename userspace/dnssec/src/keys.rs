@@ -7,8 +7,10 @@ use jiff::SignedDuration;
 use rootsentry_anchors::tracker::{KeySignature, Sighting};
 use rootsentry_anchors::{Dnskey, Material};
 
+use crate::algorithm::PublicKey;
 use crate::error::Result;
 use crate::rrsig::Rrsig;
+use crate::signature::Fingerprint;
 use crate::{
     EntryPoints, Error, HeapSize, InfoCode, Lifetime, Proven, Rrset, Step, Verifier, names,
 };
@@ -21,17 +23,30 @@ pub struct ZoneKeys {
     pub(crate) lifetime: Lifetime,
 }
 
+/// A key, with all that checking a signature needs to know of it.
 #[derive(Debug)]
 pub(crate) struct TaggedKey {
     pub(crate) tag: u16,
     pub(crate) dnskey: Dnskey,
+    /// `None` if it can verify nothing.
+    pub(crate) parsed: Option<PublicKey>,
+    pub(crate) fingerprint: Fingerprint,
 }
 
 impl TaggedKey {
+    fn new(dnskey: Dnskey) -> Self {
+        Self {
+            tag: dnskey.key_tag(),
+            parsed: PublicKey::parse(&dnskey),
+            fingerprint: Fingerprint::of(&[&dnskey.public_key]),
+            dnskey,
+        }
+    }
+
     fn zone_keys(rrset: &Rrset) -> impl Iterator<Item = Self> {
         (rrset.data.iter().filter_map(|data| Dnskey::from_rdata(data)))
             .filter(|dnskey| dnskey.has(Dnskey::ZONE))
-            .map(|dnskey| Self { tag: dnskey.key_tag(), dnskey })
+            .map(Self::new)
     }
 
     /// A revoked key signs nothing but its own revocation (RFC 5011 §2.1).
@@ -48,7 +63,7 @@ impl ZoneKeys {
 
 impl HeapSize for TaggedKey {
     fn heap_size(&self) -> usize {
-        self.dnskey.public_key.heap_size()
+        self.dnskey.public_key.heap_size() + self.parsed.heap_size()
     }
 }
 
@@ -117,7 +132,7 @@ impl Verifier<'_> {
         let mut untimely = None;
         for rrsig in rrset.rrsigs().filter(is_own) {
             for key in zone_keys.iter().filter(|key| rrsig.may_be_by(key)) {
-                if !self.is_genuine(&rrsig, rrset, &key.dnskey)? {
+                if !self.is_genuine(&rrsig, rrset, key)? {
                     continue;
                 }
                 // Hold-downs count from these times, so they get no allowance.

@@ -1,10 +1,10 @@
 //! Checks one RRset's signatures (RFC 4035 §5.3).
 
 use ring::digest::{Context, SHA256};
-use rootsentry_anchors::Dnskey;
 
 use crate::algorithm::Algorithm;
 use crate::error::Result;
+use crate::keys::TaggedKey;
 use crate::rrsig::Rrsig;
 use crate::{Budget, Error, HeapSize, InfoCode, Lifetime, Now, Rrset, ZoneKeys};
 
@@ -61,7 +61,7 @@ impl Verifier<'_> {
                     error = Some(untimely);
                     break;
                 }
-                if self.is_genuine(&rrsig, rrset, &key.dnskey)? {
+                if self.is_genuine(&rrsig, rrset, key)? {
                     // RFC 4035 §5.3.3.
                     let by_ttl = received.lasting(rrset.ttl.min(rrsig.original_ttl));
                     let left = rrsig.seconds_until_expiration(self.now).try_into().unwrap_or(0);
@@ -85,16 +85,19 @@ impl Verifier<'_> {
         &mut self,
         rrsig: &Rrsig<'_>,
         rrset: &Rrset,
-        key: &Dnskey,
+        key: &TaggedKey,
     ) -> Result<bool> {
-        let Some(algorithm) = Algorithm::from_number(key.algorithm) else { return Ok(false) };
+        if Algorithm::from_number(key.dnskey.algorithm).is_none() {
+            return Ok(false);
+        }
         let data = rrsig.signed_data(rrset);
-        let fingerprint = Fingerprint::of([&key.public_key, &data, rrsig.signature]);
+        let fingerprint = Fingerprint::of(&[&key.fingerprint.0, &data, rrsig.signature]);
         if self.memo.recall(&fingerprint) == Some(VerifiedSignature(fingerprint)) {
             return Ok(true);
         }
         self.budget.spend_signature()?;
-        let is_genuine = algorithm.verifies(key, &data, rrsig.signature);
+        let is_genuine =
+            key.parsed.as_ref().is_some_and(|key| key.verifies(&data, rrsig.signature));
         if is_genuine {
             self.memo.keep(fingerprint, VerifiedSignature(fingerprint));
         } else {
@@ -105,7 +108,7 @@ impl Verifier<'_> {
 }
 
 impl Fingerprint {
-    fn of(parts: [&[u8]; 3]) -> Self {
+    pub(crate) fn of(parts: &[&[u8]]) -> Self {
         let mut digest = Context::new(&SHA256);
         for part in parts {
             digest.update(&part.len().to_ne_bytes());
