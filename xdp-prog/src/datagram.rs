@@ -74,6 +74,13 @@ impl Datagram {
         }
     }
 
+    /// The client's address and ours.
+    #[inline(always)]
+    pub fn ends(self, packet: Packet, client: End) -> Option<[Address; 2]> {
+        let own = if client == End::Source { End::Destination } else { End::Source };
+        Some([self.address(packet, client)?, self.address(packet, own)?])
+    }
+
     /// The sum of the pseudo-header (RFC 768, RFC 8200 §8.1) of a datagram of `udp_len` bytes.
     #[inline(always)]
     pub fn pseudo_header_sum(self, packet: Packet, udp_len: usize) -> Option<u64> {

@@ -7,7 +7,7 @@ use arc_swap::ArcSwap;
 use rootsentry_common::arrival::{self, ARRIVED, Arrival, DELIVERED, SLOT_BITS};
 
 use crate::mapping::Mapping;
-use crate::programs::mapped;
+use crate::tries::mapped;
 use crate::udp::Peer;
 
 /// The queries that XDP has left to the kernel's stack, on all the interfaces that are served.

@@ -2,11 +2,14 @@
 //! all of it.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use aya::programs::{TcAttachType, XdpMode};
+use ipnet::IpNet;
 use rootsentry_common::maps::MAX_QUEUES;
 use rootsentry_common::{Reason, Stage};
 
+use crate::clients::{LeftOut, intersection};
 use crate::delivery::Delivery;
 use crate::error::{Doing, Error, os_error};
 use crate::link::{Framing, Link};
@@ -14,7 +17,7 @@ use crate::programs::Loading;
 use crate::tc::{self, Hooked};
 use crate::veth::PrivateVeth;
 use crate::xsk::{self, Transfer};
-use crate::{Config, Duty, InterfaceStatus, Mode, Programs, XdpSocket, ethtool, fitness};
+use crate::{Config, Duty, InterfaceStatus, Mode, Options, Programs, XdpSocket, ethtool, fitness};
 
 /// Frames that can wait for a worker. The filter's are few, so that they stay in the CPU's cache:
 /// its kernel program takes over when the ring is full. The resolver's must last through a whole
@@ -39,6 +42,10 @@ pub(crate) struct Attachment {
     fallbacks: Vec<String>,
     /// Why XDP must send nothing here.
     unsafe_xdp_tx: Option<String>,
+    /// Whether XDP is to answer here, as it is for `serve` and for the filter's cache.
+    is_answering: bool,
+    rewrite_in_kernel: bool,
+    left_out: LeftOut,
     losses: u32,
     ring_full: u64,
 }
@@ -49,11 +56,26 @@ impl Attachment {
     pub(crate) fn new(
         link: Link,
         config: &Config,
+        options: &Options,
         duty: &Duty,
     ) -> Result<(Self, Vec<XdpSocket>), Error> {
         let is_serving = matches!(duty, Duty::Serve(_));
         let (hook, other_hook) = tc::choose(&link, tc::sides(is_serving), config.tc_hook)?;
-        let (programs, no_tcp) = load(&link, config, is_serving)?;
+        let wants_cache = !is_serving && options.filter_cache;
+        let no_cache = fitness::no_filter_cache(&link).filter(|_| wants_cache);
+        let caches = wants_cache && no_cache.is_none();
+        let (programs, no_tcp) = load(
+            &link,
+            Loading {
+                port: config.port,
+                is_serving,
+                kernel_cache: if is_serving || caches { config.kernel_cache } else { 0 },
+                clients: options.clients,
+                debug: config.debug,
+                raw_ip: link.framing == Framing::RawIp,
+                follows_tcp: !is_serving,
+            },
+        )?;
         let status = InterfaceStatus {
             name: link.name.clone(),
             datapath: Mode::Socket,
@@ -73,15 +95,18 @@ impl Attachment {
                 .unwrap_or(u32::MAX),
             xdp: Vec::new(),
             tc: Vec::new(),
-            fallbacks: other_hook.into_iter().chain(no_tcp).collect(),
+            fallbacks: other_hook.into_iter().chain(no_tcp).chain(no_cache).collect(),
             unsafe_xdp_tx: None,
+            is_answering: is_serving || wants_cache,
+            rewrite_in_kernel: options.rewrite_in_kernel,
+            left_out: LeftOut::default(),
             losses: 0,
             ring_full: 0,
         };
         let (xdp_name, tc_names) = program_names(is_serving);
         if link.framing != Framing::RawIp {
             // An interface has one XDP hook, so from here on no other daemon is at work on it.
-            let generic = fitness::must_be_generic(&link, is_serving);
+            let generic = fitness::must_be_generic(&link, is_serving || caches);
             this.status.datapath = this.attach_xdp(xdp_name, &link, generic)?;
         }
         // virtio_net adds queues for XDP, if it has any to spare.
@@ -181,18 +206,43 @@ impl Attachment {
     /// A frame that a worker sent on loopback would lack its route, and be dropped as martian. One
     /// with no Ethernet header cannot cross the veth at all.
     fn choose_rewriter(&self) {
-        let in_kernel = self.link.framing != Framing::Ethernet || self.losses > 0;
+        let in_kernel =
+            self.rewrite_in_kernel || self.link.framing != Framing::Ethernet || self.losses > 0;
         self.programs.shared().rewrite_in_kernel.set(in_kernel.into());
+    }
+
+    /// Puts in force those of the options that need no new programs.
+    pub(crate) fn apply(&mut self, options: &Options, allow: &[IpNet]) {
+        self.rewrite_in_kernel = options.rewrite_in_kernel;
+        self.choose_rewriter();
+        self.programs.set_vouched(&intersection(&options.vouched, allow), self.link.mac);
+    }
+
+    pub(crate) fn review_clients(&mut self, now: Instant) {
+        self.left_out.review(self.programs.host(), now);
+    }
+
+    /// Follows a change that needs no new attachment.
+    pub(crate) fn follow_mac(&mut self, link: &Link) {
+        if link.index == self.link.index && link.mac != self.link.mac {
+            self.link.mac = link.mac;
+            self.programs.move_vouched(link.mac);
+        }
     }
 
     /// Whether this is attached to `link` in the way that a new attachment would be.
     pub(crate) fn still_fits(&self, link: &Link) -> bool {
-        let is_serving = self.veth.is_none();
         let shape = |link: &Link| {
-            let for_serving = (link.is_narrow(), link.has_ports, xsk::zero_copy_holds(link.mtu));
+            let for_answering = (link.is_narrow(), link.has_ports, xsk::zero_copy_holds(link.mtu));
             // Generic mode may have been for the sake of the MTU.
             let mtu = (self.status.datapath == Mode::XdpGeneric).then_some(link.mtu);
-            (link.name.clone(), link.index, link.queues, mtu, is_serving.then_some(for_serving))
+            (
+                link.name.clone(),
+                link.index,
+                link.queues,
+                mtu,
+                self.is_answering.then_some(for_answering),
+            )
         };
         shape(link) == shape(&self.link)
     }
@@ -251,7 +301,8 @@ impl Attachment {
         let why =
             || self.unsafe_xdp_tx.clone().unwrap_or_else(|| fitness::no_kernel_cache(&self.link));
         let cache = lacks_cache.then(why);
-        self.fallbacks.iter().cloned().chain(cache)
+        let left_out = self.left_out.warnings(&self.link.name, self.programs.host());
+        self.fallbacks.iter().cloned().chain(cache).chain(left_out)
     }
 }
 
@@ -265,18 +316,8 @@ pub(crate) fn program_names(is_serving: bool) -> (&'static str, &'static [&'stat
 }
 
 /// Returns the programs, and a warning if the kernel takes them only without TCP.
-fn load(
-    link: &Link,
-    config: &Config,
-    is_serving: bool,
-) -> Result<(Programs, Option<String>), Error> {
-    let (programs, refusal) = Programs::load_verified(Loading {
-        port: config.port,
-        kernel_cache: is_serving.then_some(config.kernel_cache),
-        debug: config.debug,
-        raw_ip: link.framing == Framing::RawIp,
-        follows_tcp: !is_serving,
-    })?;
+fn load(link: &Link, loading: Loading) -> Result<(Programs, Option<String>), Error> {
+    let (programs, refusal) = Programs::load_verified(loading)?;
     Ok((programs, refusal.map(|error| format!("TCP is not filtered on {}: {error}", link.name))))
 }
 

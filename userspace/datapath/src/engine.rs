@@ -8,6 +8,7 @@ use rootsentry_common::arrival::{ARRIVED, DELIVERED};
 use rootsentry_common::{Reason, Stage};
 
 use crate::attach::Attachment;
+use crate::clients::client_buckets;
 use crate::error::{Doing, Error};
 use crate::heartbeat::Heartbeat;
 use crate::link::Link;
@@ -17,7 +18,9 @@ use crate::requirements::check_capabilities;
 use crate::setbacks::{Repair, Setbacks};
 use crate::surroundings::Surroundings;
 use crate::watch::News;
-use crate::{Config, Counters, Duty, Health, Policy, Redirect, Status, Unfit, Verdicts, fitness};
+use crate::{
+    Config, Counters, Duty, Health, Options, Policy, Redirect, Status, Unfit, Verdicts, fitness,
+};
 
 /// How long responses to marked queries get to pass before the filter detaches.
 const DRAIN_MARKED: Duration = Duration::from_millis(300);
@@ -32,7 +35,7 @@ pub(crate) struct Engine {
     policy: Policy,
     /// What past attachments counted, so that totals never fall.
     retired: Counters,
-    unfit: Unfit,
+    options: Options,
     problems: Vec<String>,
     /// Those of interfaces that are not attached.
     fallbacks: Vec<String>,
@@ -44,7 +47,7 @@ pub(crate) struct Engine {
 impl Engine {
     pub(crate) fn start(
         config: Config,
-        unfit: Unfit,
+        options: Options,
         job: Job,
         policy: Policy,
     ) -> Result<Self, Error> {
@@ -56,7 +59,7 @@ impl Engine {
             job,
             policy,
             retired: Counters::default(),
-            unfit,
+            options,
             problems: Vec::new(),
             fallbacks: Vec::new(),
             setbacks: HashMap::new(),
@@ -69,17 +72,19 @@ impl Engine {
     }
 
     /// If the new configuration cannot be put in force, the old one is again.
-    pub(crate) fn reconfigure(&mut self, config: Config, unfit: Unfit) -> Result<(), Error> {
+    pub(crate) fn reconfigure(&mut self, config: Config, options: Options) -> Result<(), Error> {
         let config = Config { workers: self.config.workers, debug: self.config.debug, ..config };
-        if (&config, unfit) == (&self.config, self.unfit) {
+        let options = Options { clients: options.clients.max(self.options.clients), ..options };
+        if (&config, &options) == (&self.config, &self.options) {
             return Ok(());
         }
         // A mistyped name must be found before anything is detached.
-        let links = find_all(&config, unfit)?;
+        let links = find_all(&config, options.unfit)?;
         let old = std::mem::replace(&mut self.config, config);
-        let old_unfit = std::mem::replace(&mut self.unfit, unfit);
-        let is_attached_alike =
-            Config { interfaces: self.config.interfaces.clone(), ..old.clone() } == self.config;
+        let old_options = std::mem::replace(&mut self.options, options);
+        let tables = |options: &Options| (options.filter_cache, client_buckets(options.clients));
+        let is_attached_alike = tables(&old_options) == tables(&self.options)
+            && Config { interfaces: self.config.interfaces.clone(), ..old.clone() } == self.config;
         // A bridge and its port cannot both have XDP, so one that takes over cannot overlap.
         let is_in_the_way = |attached: &Link| {
             let is_leaving = links.iter().all(|link| link.index != attached.index);
@@ -91,19 +96,20 @@ impl Engine {
         self.surroundings.forget_detours();
         let outcome = self.attach_all();
         if outcome.is_err() {
-            (self.config, self.unfit) = (old, old_unfit);
+            (self.config, self.options) = (old, old_options);
             self.setbacks.clear();
             self.detach(|_| !is_attached_alike);
         }
+        self.attachments.iter_mut().for_each(|each| each.apply(&self.options, &self.policy.allow));
         self.follow_links();
         outcome
     }
 
     fn attach_all(&mut self) -> Result<(), Error> {
-        let links = find_all(&self.config, self.unfit)?;
+        let links = find_all(&self.config, self.options.unfit)?;
         for link in links.iter().filter(|link| fitness::covered(link, links.iter()).is_none()) {
             match self.attach(link) {
-                Err(error) if self.unfit == Unfit::Refuse => return Err(error),
+                Err(error) if self.options.unfit == Unfit::Refuse => return Err(error),
                 _ => {}
             }
         }
@@ -128,8 +134,9 @@ impl Engine {
 
     fn attach_anew(&mut self, link: &Link) -> Result<(), Error> {
         let (mut attachment, sockets) =
-            Attachment::new(link.clone(), &self.config, &self.job.duty)?;
+            Attachment::new(link.clone(), &self.config, &self.options, &self.job.duty)?;
         attachment.programs.set_allowed(&self.policy.allow);
+        attachment.apply(&self.options, &self.policy.allow);
         let is_confirmed = matches!(&self.job.duty, Duty::Serve(it) if it.arrivals().is_some());
         attachment.programs.host().proving_state.set(if is_confirmed {
             DELIVERED
@@ -137,9 +144,10 @@ impl Engine {
             ARRIVED
         });
         self.surroundings.tell_addresses(std::slice::from_mut(&mut attachment), &self.policy)?;
-        let adopted = Queue::of_sockets(sockets, &attachment, &self.config).and_then(|queues| {
-            queues.into_iter().try_for_each(|queue| self.pool.adopt(queue, &self.heartbeat))
-        });
+        let adopted =
+            Queue::of_sockets(sockets, &mut attachment, &self.config).and_then(|queues| {
+                queues.into_iter().try_for_each(|queue| self.pool.adopt(queue, &self.heartbeat))
+            });
         if adopted.is_err() {
             self.pool.release(link.index);
         }
@@ -196,11 +204,17 @@ impl Engine {
     pub(crate) fn publish(&mut self, policy: Policy) {
         let (set, old) = (self.job.anchors.load(), std::mem::replace(&mut self.policy, policy));
         let Policy { dialects, generation, ref allow, .. } = self.policy;
-        for Attachment { programs, .. } in &mut self.attachments {
-            programs.shared().cache_generation.set(generation.into());
-            programs.shared().mirror(Verdicts { dialects, trusted: set.root_tags() });
+        for attachment in &mut self.attachments {
+            let shared = attachment.programs.shared();
+            shared.cache_generation.set(generation.into());
+            shared.mirror(Verdicts { dialects, trusted: set.root_tags() });
+            // A validator that has started anew may answer other clients than before.
+            if old.generation != generation && !self.job.is_serving() {
+                shared.forget_routes();
+            }
             if old.allow != *allow {
-                programs.set_allowed(allow);
+                attachment.apply(&self.options, allow);
+                attachment.programs.set_allowed(allow);
             }
         }
         if old.listen != self.policy.listen {
@@ -224,6 +238,9 @@ impl Engine {
                 .any(|link| attachment.still_fits(link) && covered(link).is_none())
         };
         self.detach(|attachment| !fits(attachment));
+        for link in found.iter().flatten() {
+            self.attachments.iter_mut().for_each(|each| each.follow_mac(link));
+        }
         self.mend(Repair::Hook, |attachment| match attachment.damage() {
             Some(damage) => Some((damage, false)),
             None => attachment.restore_tc(),
@@ -273,7 +290,7 @@ impl Engine {
                 Err(error) => error.to_string(),
             },
         };
-        match self.unfit {
+        match self.options.unfit {
             Unfit::Refuse => self.problems.push(problem),
             Unfit::LeaveToSockets => self.fallbacks.push(fitness::sockets_alone(name, &problem)),
         }
@@ -297,6 +314,7 @@ impl Engine {
                 .then(|| ("frames did not reach the workers".into(), false))
         });
         self.follow_links();
+        self.attachments.iter_mut().for_each(|each| each.review_clients(Instant::now()));
         self.surroundings.review(&mut self.attachments, &self.policy, Instant::now());
     }
 

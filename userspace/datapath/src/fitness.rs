@@ -92,6 +92,16 @@ pub(crate) fn no_kernel_cache(link: &Link) -> String {
     )
 }
 
+pub(crate) fn no_filter_cache(link: &Link) -> Option<String> {
+    (link.framing != Framing::Ethernet || link.is_narrow()).then(|| {
+        format!(
+            "the in-kernel cache is off on {}, since it needs an Ethernet interface with an MTU of \
+             1280 or more; the validator answers every query there",
+            link.name
+        )
+    })
+}
+
 /// For an interface that got no queues of its own for XDP. With more queues than CPUs, virtio_net
 /// takes it that it did, and sends on one that does not exist, which crashes the kernel.
 pub(crate) fn unsafe_xdp_tx(link: &Link) -> Option<String> {

@@ -16,7 +16,7 @@ const MAX_STAY: Duration = Duration::from_secs(30);
 /// Marks a slot that some worker is writing.
 const CLAIMED: u64 = u64::MAX;
 
-/// An answer that a worker has just sent from the resolver's cache.
+/// An answer that a worker has just sent from the resolver's cache, or seen the validator send.
 pub struct HotAnswer<'a> {
     pub question: Question<'a>,
     /// Whether the query had EDNS, and if so whether DO.
@@ -32,6 +32,36 @@ pub struct HotAnswer<'a> {
     /// Until its TTL ends, and until it is to be fetched again.
     pub remaining: Duration,
     pub fresh_for: Duration,
+}
+
+/// What XDP looks a query up by.
+pub(crate) struct Key {
+    pub(crate) shape: u64,
+    pub(crate) hash: u64,
+    name: [u64; NAME_WORDS],
+}
+
+impl Key {
+    /// `variant` has the bits that the filter adds to a shape. `None` if the name is too long.
+    pub(crate) fn of(answer: &HotAnswer<'_>, variant: u64) -> Option<Self> {
+        let HotAnswer { question, dnssec_ok, .. } = *answer;
+        if question.name.len() > NAME_WORDS * 8 {
+            return None;
+        }
+        let shape = variant
+            | hot::shape(
+                question.name.len(),
+                question.qtype,
+                dnssec_ok.is_some(),
+                dnssec_ok == Some(true),
+                question.flags & CD != 0,
+            );
+        let name = words::<NAME_WORDS>(&[question.name]).map(hot::to_lowercase);
+        let hash = name[..question.name.len().div_ceil(8)]
+            .iter()
+            .fold(shape, |hash, &word| hot::mix(hash, word));
+        Some(Self { shape, hash, name })
+    }
 }
 
 pub struct HotCache {
@@ -58,24 +88,18 @@ impl HotCache {
     /// Gives the answer a slot if one is free. If not, it wears down one of the two entries in its
     /// way, so that of two names the more popular comes to hold the slot. `now` is monotonic.
     pub fn offer(&self, answer: &HotAnswer<'_>, now: Duration) {
-        let HotAnswer { question, dnssec_ok, records, .. } = *answer;
-        let body_len = records.len() + dnssec_ok.map_or(0, |_| OPT_LEN);
-        let fits =
-            question.name.len() <= NAME_WORDS * 8 && (8..=BODY_WORDS * 8).contains(&body_len);
+        if let Some(key) = Key::of(answer, 0) {
+            self.offer_as(&key, answer, now);
+        }
+    }
+
+    pub(crate) fn offer_as(&self, key: &Key, answer: &HotAnswer<'_>, now: Duration) {
+        let Key { shape, name, hash } = *key;
+        let body_len = answer.records.len() + answer.dnssec_ok.map_or(0, |_| OPT_LEN);
+        let fits = (8..=BODY_WORDS * 8).contains(&body_len);
         if !fits || answer.ttl_offsets.len() > 2 * MAX_RECORDS || answer.fresh_for.is_zero() {
             return;
         }
-        let shape = hot::shape(
-            question.name.len(),
-            question.qtype,
-            dnssec_ok.is_some(),
-            dnssec_ok == Some(true),
-            question.flags & CD != 0,
-        );
-        let name = words::<NAME_WORDS>(&[question.name]).map(hot::to_lowercase);
-        let hash = name[..question.name.len().div_ceil(8)]
-            .iter()
-            .fold(shape, |hash, &word| hot::mix(hash, word));
         let pair = hot::slots(hash, self.mask()).map(|index| &self.slots()[index as usize]);
 
         let now_ns = now.as_nanos() as u64;

@@ -6,6 +6,7 @@
 mod addresses;
 mod arrivals;
 mod attach;
+mod clients;
 mod clock;
 mod counters;
 mod delivery;
@@ -15,6 +16,7 @@ mod ethtool;
 mod fitness;
 mod heartbeat;
 mod hot;
+mod learner;
 mod link;
 mod mapping;
 mod netlink;
@@ -33,6 +35,7 @@ mod setbacks;
 mod supervisor;
 mod surroundings;
 mod tc;
+mod tries;
 pub mod udp;
 mod veth;
 mod watch;
@@ -120,8 +123,9 @@ impl Filtered {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Policy {
     pub dialects: Dialects,
-    /// The rest is for [`Duty::Serve`]. Cached answers of other generations are not served.
+    /// Cached answers of other generations are not served.
     pub generation: u32,
+    /// The rest is for [`Duty::Serve`].
     pub allow: Vec<IpNet>,
     /// The addresses that the resolver listens on, wildcards included.
     pub listen: Vec<IpAddr>,
@@ -141,6 +145,38 @@ pub struct Config {
     pub busy_poll: bool,
     /// Whether the eBPF programs log through aya-log.
     pub debug: bool,
+}
+
+/// Settings beside those of [`Config`]. Start from the default.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Options {
+    pub unfit: Unfit,
+    /// Whether the filter's tc program rewrites every response itself, with no trip to a worker.
+    pub rewrite_in_kernel: bool,
+    /// Whether the filter has an in-kernel cache, of [`Config::kernel_cache`] entries. A new
+    /// [`Policy::generation`] empties it, which the caller must see to when the validator restarts.
+    pub filter_cache: bool,
+    /// The clients that the fast paths can remember on each interface.
+    pub clients: u32,
+    /// For [`Duty::Serve`]: networks whose allowed clients need not be seen to pass the firewall.
+    pub vouched: Vec<IpNet>,
+}
+
+impl Options {
+    pub const MAX_CLIENTS: u32 = 1 << 24;
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            unfit: Unfit::Refuse,
+            rewrite_in_kernel: false,
+            filter_cache: false,
+            clients: 1 << 20,
+            vouched: Vec::new(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -25,6 +25,8 @@ pub(crate) struct Link {
     /// `None` for a NIC.
     pub(crate) kind: Option<InfoKind>,
     pub(crate) mtu: u32,
+    /// Zeroes if it has none.
+    pub(crate) mac: [u8; 6],
     pub(crate) queues: u32,
     pub(crate) xdp_program: Option<u32>,
     /// The bridge or bond that it is a port of.
@@ -71,6 +73,7 @@ impl Link {
             framing,
             kind: kind(&message),
             mtu: 0,
+            mac: [0; 6],
             queues: 1,
             xdp_program: None,
             controller: None,
@@ -82,6 +85,7 @@ impl Link {
         for attribute in &message.attributes {
             match attribute {
                 LinkAttribute::Mtu(mtu) => link.mtu = *mtu,
+                LinkAttribute::Address(mac) => link.mac = mac[..].try_into().unwrap_or_default(),
                 LinkAttribute::NumRxQueues(queues) => most_queues = *queues,
                 LinkAttribute::Controller(index) => link.controller = Some(*index),
                 LinkAttribute::Xdp(programs) => link.xdp_program = program_id(programs),

@@ -1,16 +1,15 @@
 //! The embedded eBPF object, loaded once for each interface, and its maps.
 
-use std::collections::HashMap;
 use std::net::IpAddr;
 use std::ops::Deref;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use aya::maps::lpm_trie::{Key, LpmTrie};
-use aya::maps::{Map, MapData, MapError, PerCpuArray, XskMap};
+use aya::maps::lpm_trie::LpmTrie;
+use aya::maps::{Map, MapData, PerCpuArray, XskMap};
 use aya::programs::{ProgramError, SchedClassifier, TestRun, TestRunOptions, Xdp};
-use aya::{Ebpf, EbpfLoader, Pod};
+use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use ipnet::IpNet;
 use rootsentry_common::arrival::Arrival;
@@ -20,17 +19,20 @@ use rootsentry_common::{Dialects, Reason, Stage, TagSet, stream};
 
 use crate::arrivals::ArrivalTable;
 use crate::attach::program_names;
+use crate::clients::client_buckets;
 use crate::error::{Doing, Error};
+use crate::learner::Learner;
 use crate::mapping::Mapping;
 use crate::routing::Rerouted;
-use crate::{Counters, HotCache, XdpSocket, clock, monotonic_now};
+use crate::{Counters, HotCache, XdpSocket, clock, monotonic_now, tries};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../xdp-prog/objects/datapath.o");
 
 const KERNEL_REMEDY: &str =
     "it needs Linux 5.15 or later, built with BPF_SYSCALL, XDP_SOCKETS and NET_CLS_BPF";
 
-const MAX_ROUTES: u32 = 131_072;
+/// Room for some 500 responses that wait for a worker.
+const SAMPLES_LEN: u32 = 256 << 10;
 const MAX_LEFT_ALONE: u32 = 32_768;
 
 /// What the sentinel's verdicts depend on.
@@ -44,8 +46,10 @@ pub struct Verdicts<'a> {
 #[derive(Clone, Copy)]
 pub(crate) struct Loading {
     pub(crate) port: u16,
-    /// `None` for the filter, and otherwise the cache's entries.
-    pub(crate) kernel_cache: Option<u32>,
+    pub(crate) is_serving: bool,
+    /// The cache's entries. Zero turns it off.
+    pub(crate) kernel_cache: u32,
+    pub(crate) clients: u32,
     pub(crate) debug: bool,
     /// Whether packets have no Ethernet header.
     pub(crate) raw_ip: bool,
@@ -54,7 +58,9 @@ pub(crate) struct Loading {
 
 impl Loading {
     pub(crate) fn new(port: u16, kernel_cache: Option<u32>, debug: bool) -> Self {
-        Self { port, kernel_cache, debug, raw_ip: false, follows_tcp: kernel_cache.is_none() }
+        let (is_serving, kernel_cache) = (kernel_cache.is_some(), kernel_cache.unwrap_or(0));
+        let (clients, follows_tcp) = (131_072, !is_serving);
+        Self { port, is_serving, kernel_cache, clients, debug, raw_ip: false, follows_tcp }
     }
 }
 
@@ -67,6 +73,9 @@ pub struct Programs {
     arrivals: Option<Arc<ArrivalTable>>,
     rerouted: LpmTrie<MapData, Address, u64>,
     allowed: LpmTrie<MapData, Address, u8>,
+    vouched: LpmTrie<MapData, Address, u8>,
+    /// Until a worker takes it.
+    learner: Option<Learner>,
     sockets: XskMap<MapData>,
     addresses: LpmTrie<MapData, Address, u8>,
     counters: PerCpuArray<MapData, u64>,
@@ -79,12 +88,17 @@ impl Programs {
         Self::load_as(Loading::new(port, kernel_cache, debug))
     }
 
+    /// The filter's programs, with a small in-kernel cache.
+    pub fn load_with_filter_cache(port: u16) -> Result<Self, Error> {
+        Self::load_as(Loading { kernel_cache: 1024, ..Loading::new(port, None, false) })
+    }
+
     /// Has the kernel verify the programs of the interface's own hooks. If it takes them only
     /// without their part for TCP, this also returns why.
     pub(crate) fn load_verified(loading: Loading) -> Result<(Self, Option<Error>), Error> {
         let verified = |loading: Loading| {
             let mut programs = Self::load_as(loading)?;
-            let (xdp, tc) = program_names(loading.kernel_cache.is_some());
+            let (xdp, tc) = program_names(loading.is_serving);
             programs.xdp(xdp)?;
             tc.iter().try_for_each(|name| programs.classifier(name).map(drop))?;
             Ok(programs)
@@ -98,22 +112,30 @@ impl Programs {
     }
 
     fn load_as(loading: Loading) -> Result<Self, Error> {
-        let Loading { port, kernel_cache, debug, raw_ip, follows_tcp } = loading;
+        let Loading { port, is_serving, kernel_cache, clients, debug, raw_ip, follows_tcp } =
+            loading;
         let (link_header_len, follows_tcp) =
             (if raw_ip { 0_u8 } else { 14 }, u8::from(follows_tcp));
-        let (is_serving, kernel_cache) = (kernel_cache.is_some(), kernel_cache.unwrap_or(0));
+        let has_filter_cache = !is_serving && kernel_cache > 0;
+        let filter_cache = u8::from(has_filter_cache);
+        let buckets = if is_serving || has_filter_cache { client_buckets(clients) } else { 1 };
+        let exchanges = if has_filter_cache { ArrivalTable::LEN as u32 } else { 1 };
         // At level zero the verifier drops the logging code.
         let level: u8 = if debug { u8::MAX } else { 0 };
         let slots = kernel_cache.next_power_of_two().max(2);
         let mut ebpf = EbpfLoader::new()
             .btf(None)
             .map_max_entries("HOT", slots)
-            .map_max_entries("ROUTES", if is_serving { MAX_ROUTES } else { 1 })
+            .map_max_entries("CLIENTS", buckets)
+            .map_max_entries("ASKED", exchanges)
+            .map_max_entries("ANSWERED", exchanges)
+            .map_max_entries("SAMPLES", if has_filter_cache { SAMPLES_LEN } else { 4096 })
             .map_max_entries("ARRIVALS", if is_serving { ArrivalTable::LEN as u32 } else { 1 })
             .map_max_entries("CONNECTIONS", if is_serving { 1 } else { stream::BUCKETS as u32 })
             .map_max_entries("LEFT_ALONE", if is_serving { 1 } else { MAX_LEFT_ALONE })
             .override_global("PORT", &port, true)
             .override_global("LINK_HEADER_LEN", &link_header_len, true)
+            .override_global("FILTER_CACHE", &filter_cache, true)
             .override_global("FOLLOW_TCP", &follows_tcp, false)
             .override_global(aya_log::LEVEL, &level, true)
             .load(OBJECT)
@@ -122,6 +144,11 @@ impl Programs {
         let logger = logger.doing("start the eBPF log", KERNEL_REMEDY)?;
         let hot =
             (kernel_cache > 0).then(|| map_array(&ebpf, "HOT", slots as usize * size_of::<Slot>()));
+        let hot = hot.transpose()?.map(|mapping| Arc::new(HotCache::new(mapping, slots as usize)));
+        let learner = match hot.clone().filter(|_| has_filter_cache) {
+            Some(hot) => Some(Learner::new(take_map(&mut ebpf, "SAMPLES")?, hot)),
+            None => None,
+        };
         let seed = fastrand::u64(..);
         let arrivals = is_serving
             .then(|| map_array(&ebpf, "ARRIVALS", ArrivalTable::LEN * size_of::<Arrival>()));
@@ -130,7 +157,9 @@ impl Programs {
             arrivals: arrivals.transpose()?.map(|mapping| Arc::new(ArrivalTable { mapping, seed })),
             rerouted: take_map(&mut ebpf, "REROUTED")?,
             shared: Arc::new(SharedMap(map_array(&ebpf, "SHARED", size_of::<Shared>())?)),
-            hot: hot.transpose()?.map(|mapping| Arc::new(HotCache::new(mapping, slots as usize))),
+            hot,
+            learner,
+            vouched: take_map(&mut ebpf, "VOUCHED")?,
             allowed: take_map(&mut ebpf, "ALLOWED")?,
             sockets: take_map(&mut ebpf, "SOCKETS")?,
             addresses: take_map(&mut ebpf, "ADDRESSES")?,
@@ -139,6 +168,7 @@ impl Programs {
             logger,
         };
         programs.host().token_seed.set(seed);
+        programs.host().client_mask.set(u64::from(buckets) - 1);
         programs.host().proving_state.set(rootsentry_common::arrival::ARRIVED);
         clock::synchronise(|| programs.kernel_time())?;
         Ok(programs)
@@ -185,15 +215,29 @@ impl Programs {
         self.hot.as_ref()
     }
 
+    pub(crate) fn take_learner(&mut self) -> Option<Learner> {
+        self.learner.take()
+    }
+
     /// Makes `networks` the ones whose routes may be learnt, and forgets what has been.
     pub fn set_allowed(&mut self, networks: &[IpNet]) {
-        let old: Vec<_> = self.allowed.keys().flatten().collect();
-        // A network that cannot be added is merely left to the socket.
-        old.iter().for_each(|key| drop(self.allowed.remove(key)));
-        for (prefix_len, address) in networks.iter().map(prefix) {
-            let _ = self.allowed.insert(&Key::new(prefix_len, address), 0, 0);
-        }
+        tries::set_members(&mut self.allowed, networks);
         self.shared.forget_routes();
+    }
+
+    /// Makes `networks` the ones that are answered with no route learnt, in frames sent to `mac`.
+    pub(crate) fn set_vouched(&mut self, networks: &[IpNet], mac: [u8; 6]) {
+        self.host().vouched_mac.set(0);
+        tries::set_members(&mut self.vouched, networks);
+        if !networks.is_empty() {
+            self.host().vouched_mac.set(mac_word(mac));
+        }
+    }
+
+    pub(crate) fn move_vouched(&self, mac: [u8; 6]) {
+        if self.host().vouched_mac.get() != 0 {
+            self.host().vouched_mac.set(mac_word(mac));
+        }
     }
 
     pub fn register(&mut self, queue: u32, socket: &XdpSocket) -> Result<(), Error> {
@@ -208,7 +252,7 @@ impl Programs {
     }
 
     pub(crate) fn set_networks(&mut self, networks: &[IpNet]) -> Result<(), Error> {
-        replace(&mut self.addresses, networks.iter().map(|&network| (network, 0))).doing(
+        tries::replace(&mut self.addresses, networks.iter().map(|&network| (network, 0))).doing(
             "tell the eBPF programs this host's addresses",
             "keep to 4,096 addresses, or gather them in `local` routes",
         )
@@ -217,7 +261,7 @@ impl Programs {
     /// Returns false if the programs could not be told.
     pub(crate) fn set_rerouted(&mut self, rerouted: &Rerouted) -> bool {
         let entries = rerouted.networks.iter().map(|(&network, &change)| (network, change));
-        let is_told = replace(&mut self.rerouted, entries).is_ok();
+        let is_told = tries::replace(&mut self.rerouted, entries).is_ok();
         self.host().route_changes.set(rerouted.changes);
         is_told
     }
@@ -280,31 +324,8 @@ fn map_array(ebpf: &Ebpf, name: &str, len: usize) -> Result<Mapping, Error> {
         .doing(format!("map {name} into memory"), KERNEL_REMEDY)
 }
 
-fn prefix(network: &IpNet) -> (u32, Address) {
-    (128 - u32::from(network.max_prefix_len() - network.prefix_len()), mapped(network.network()))
-}
-
-/// Gives `trie` just the `wanted` entries. The new come first, so that none is missing meanwhile.
-fn replace<V: Pod + PartialEq>(
-    trie: &mut LpmTrie<MapData, Address, V>,
-    wanted: impl Iterator<Item = (IpNet, V)>,
-) -> Result<(), MapError> {
-    let entries = trie.iter().flatten().map(|(key, value)| ((key.prefix_len(), key.data()), value));
-    let mut old: HashMap<_, _> = entries.collect();
-    let wanted: HashMap<_, _> = wanted.map(|(network, value)| (prefix(&network), value)).collect();
-    let new: Vec<_> =
-        wanted.into_iter().filter(|(key, value)| old.remove(key) != Some(*value)).collect();
-    let inserted = new
-        .iter()
-        .try_for_each(|&((len, address), value)| trie.insert(&Key::new(len, address), value, 0));
-    old.keys().try_for_each(|&(len, address)| trie.remove(&Key::new(len, address))).and(inserted)
-}
-
-pub(crate) fn mapped(address: IpAddr) -> Address {
-    match address {
-        IpAddr::V4(ipv4) => ipv4.to_ipv6_mapped().octets(),
-        IpAddr::V6(ipv6) => ipv6.octets(),
-    }
+fn mac_word([a, b, c, d, e, f]: [u8; 6]) -> u64 {
+    u64::from_ne_bytes([a, b, c, d, e, f, 0, 0])
 }
 
 fn take_map<T: TryFrom<Map>>(ebpf: &mut Ebpf, name: &str) -> Result<T, Error> {

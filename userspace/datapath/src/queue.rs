@@ -13,6 +13,7 @@ use rootsentry_sentinel::frame::Datagram;
 
 use crate::attach::Attachment;
 use crate::delivery::Delivery;
+use crate::learner::Learner;
 use crate::outbox::{Origin, Outbox};
 use crate::programs::SharedMap;
 use crate::udp::Peer;
@@ -40,6 +41,8 @@ pub(crate) struct Queue {
     index: usize,
     shared: Arc<SharedMap>,
     hot: Option<Arc<HotCache>>,
+    /// The first queue of a filter with a cache has it.
+    learner: Option<Learner>,
     can_send: bool,
     /// Its own, or if it cannot send, that of a queue that can.
     outbox: Arc<Outbox>,
@@ -52,17 +55,19 @@ pub(crate) struct Queue {
 impl Queue {
     pub(crate) fn of_sockets(
         sockets: Vec<XdpSocket>,
-        attachment: &Attachment,
+        attachment: &mut Attachment,
         config: &Config,
     ) -> io::Result<Vec<Self>> {
         let senders = sockets.len().min(attachment.sending_queues as usize);
         let outboxes = (0..senders).map(|_| Outbox::new()).collect::<io::Result<Vec<_>>>()?;
+        let mut learner = attachment.programs.take_learner();
         let queue = |(index, socket)| Self {
             socket,
             busy_poll: config.busy_poll,
             index,
             shared: Arc::clone(attachment.programs.shared()),
             hot: attachment.programs.hot().cloned(),
+            learner: learner.take(),
             can_send: index < senders,
             outbox: Arc::clone(&outboxes[index % senders]),
             delivery: Arc::clone(&attachment.delivery),
@@ -74,7 +79,8 @@ impl Queue {
 
     /// Each becomes readable when there is work.
     pub(crate) fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        std::iter::once(self.socket.as_fd()).chain(self.can_send.then(|| self.outbox.bell()))
+        let (bell, samples) = (self.can_send.then(|| self.outbox.bell()), self.learner.as_ref());
+        std::iter::once(self.socket.as_fd()).chain(bell).chain(samples.map(Learner::as_fd))
     }
 
     pub(crate) fn interface(&self) -> u32 {
@@ -84,7 +90,10 @@ impl Queue {
     /// Handles one batch, and returns its size.
     pub(crate) fn work(&mut self, job: &Job, count: impl Fn(Reason)) -> u32 {
         let frames = match &job.duty {
-            Duty::Filter(_) => self.filter(&job.anchors, count),
+            Duty::Filter(_) => {
+                let frames = self.filter(&job.anchors, count);
+                frames + self.learner.as_mut().map_or(0, Learner::learn)
+            }
             Duty::Serve(responder) => self.serve(responder.as_ref()),
         };
         self.socket.flush();

@@ -12,7 +12,7 @@ use crate::error::{Doing, Error};
 use crate::process::return_freed_memory;
 use crate::queue::Job;
 use crate::watch::Watch;
-use crate::{Config, Duty, Health, Policy, Redirect, Status, Unfit};
+use crate::{Config, Duty, Health, Options, Policy, Redirect, Status, Unfit};
 
 const TICK: Duration = Duration::from_millis(250);
 /// The kernel announces neither a new number of queues nor a change to a BPF link.
@@ -46,8 +46,19 @@ impl Datapath {
         anchors: LiveAnchors,
         policy: Policy,
     ) -> Result<Self, Error> {
+        let options = Options { unfit, ..Options::default() };
+        Self::start_with_options(config, options, duty, anchors, policy)
+    }
+
+    pub fn start_with_options(
+        config: Config,
+        options: Options,
+        duty: Duty,
+        anchors: LiveAnchors,
+        policy: Policy,
+    ) -> Result<Self, Error> {
         let watch = Watch::start().doing("watch the interfaces", "allow AF_NETLINK sockets")?;
-        let engine = Engine::start(config, unfit, Job { duty, anchors }, policy)?;
+        let engine = Engine::start(config, options, Job { duty, anchors }, policy)?;
         return_freed_memory();
         let (tasks, inbox) = bounded(0);
         let thread = thread::Builder::new()
@@ -64,7 +75,12 @@ impl Datapath {
 
     /// Like [`Self::reconfigure`], with a choice of what becomes of an interface that is unfit.
     pub fn reconfigure_with(&self, config: Config, unfit: Unfit) -> Result<(), Error> {
-        self.ask(move |engine| engine.reconfigure(config, unfit)).unwrap_or(Ok(()))
+        self.reconfigure_with_options(config, Options { unfit, ..Options::default() })
+    }
+
+    /// Like [`Self::reconfigure`]. A client table that is larger than `options` need stays so.
+    pub fn reconfigure_with_options(&self, config: Config, options: Options) -> Result<(), Error> {
+        self.ask(move |engine| engine.reconfigure(config, options)).unwrap_or(Ok(()))
     }
 
     /// Mirrors the live anchor set into the kernel. Every later response follows it.

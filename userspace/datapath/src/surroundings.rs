@@ -64,7 +64,7 @@ impl Surroundings {
         if news.addresses || news.firewall && !self.is_serving {
             self.follow_addresses(attachments, policy);
         }
-        if !self.is_serving {
+        if !self.is_serving && attachments.iter().all(|each| each.programs.hot().is_none()) {
             return;
         }
         let has_changes = !news.routes.is_empty() && !attachments.is_empty();

@@ -23,12 +23,15 @@ pub struct Arrival {
 /// `ends` holds the client's address and ours, each as two words in memory order.
 #[inline(always)]
 pub const fn token(seed: u64, ends: [[u64; 2]; 2], client_port: u16, id: u16) -> u64 {
-    const fn stir(hash: u64, word: u64) -> u64 {
-        let hash = mix(hash, word);
-        mix(0, hash ^ hash >> 32)
-    }
     let [[a, b], [c, d]] = ends;
     stir(stir(stir(stir(stir(seed, a), b), c), d), (client_port as u64) << 16 | id as u64) & !3
+}
+
+/// Folds a word into a seeded hash, so that no change to one word can be undone in the next.
+#[inline(always)]
+pub const fn stir(hash: u64, word: u64) -> u64 {
+    let hash = mix(hash, word);
+    mix(0, hash ^ hash >> 32)
 }
 
 #[inline(always)]

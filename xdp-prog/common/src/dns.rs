@@ -14,6 +14,7 @@ pub const POINTER: u8 = 0xc0;
 pub const EDNS_SIZE: u16 = 1232;
 
 pub const TYPE_A: u16 = 1;
+pub const TYPE_SOA: u16 = 6;
 pub const TYPE_SIG: u16 = 24;
 pub const TYPE_AAAA: u16 = 28;
 pub const TYPE_OPT: u16 = 41;
@@ -22,6 +23,7 @@ pub const CLASS_IN: u16 = 1;
 
 pub const QR: u16 = 0x8000;
 pub const OPCODE: u16 = 0x7800;
+pub const AA: u16 = 0x0400;
 pub const TC: u16 = 0x0200;
 pub const RD: u16 = 0x0100;
 pub const RA: u16 = 0x0080;
@@ -34,6 +36,7 @@ pub const DO: u16 = 0x8000;
 pub const NOERROR: u16 = 0;
 pub const SERVFAIL: u16 = 2;
 pub const NXDOMAIN: u16 = 3;
+pub const REFUSED: u16 = 5;
 
 /// Whether a record of this type signs the whole message: TSIG (RFC 8945) or SIG(0) (RFC 2931).
 #[inline(always)]

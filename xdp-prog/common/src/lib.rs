@@ -4,11 +4,13 @@
 #![cfg_attr(not(test), no_std)]
 
 pub mod arrival;
+pub mod clients;
 pub mod dns;
 pub mod hot;
 mod label;
 pub mod maps;
 mod reason;
+pub mod sample;
 pub mod stream;
 mod verdict;
 

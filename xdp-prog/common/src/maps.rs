@@ -116,6 +116,15 @@ pub struct Host {
     pub forwarded_from: Word,
     /// The programs' time, when they were last asked for it.
     pub clock: Word,
+    /// One less than the client table's buckets.
+    pub client_mask: Word,
+    /// Counts the clients that lost their place in it early. CPUs may race, and count too few.
+    pub displaced_clients: Word,
+    /// Zero unless the operator vouches for a network. Then the interface's MAC address, as the
+    /// first six bytes in memory.
+    pub vouched_mac: Word,
+    /// Set when the filter's cache passes over a response that NAT has touched. The daemon clears it.
+    pub saw_translation: Word,
     /// Counts changes of routes and addresses, each of which concerns only some clients.
     pub route_changes: Word,
     /// The state that an [`Arrival`](crate::arrival::Arrival) must have reached for its reply to

@@ -29,8 +29,13 @@ impl Daemon {
                 to_value(self.status())?
             }
             Command::Flush { name } => {
-                let (resolver, name) = (self.resolver()?, or_root(name));
-                self.change(|_| resolver.flush(&name));
+                let (has_cache, name) = (self.state().settings.cache, or_root(name));
+                let resolver =
+                    if has_cache { self.resolver().ok() } else { Some(self.resolver()?) };
+                self.change(|state| {
+                    resolver.inspect(|resolver| resolver.flush(&name));
+                    state.empty_filter_cache();
+                });
                 json!({ "flushed": name.to_ascii() })
             }
             Command::InsecureList => negative()?,

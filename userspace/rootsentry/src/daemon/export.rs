@@ -64,6 +64,7 @@ impl Daemon {
         self.change(|state| match outcome {
             Ok(()) => {
                 tracing::info!("the validator has loaded {}", export.path.display());
+                state.empty_filter_cache();
                 (state.trust.saved.exported, state.delivery) =
                     (Some(wanted.anchors().into()), Delivery::default());
             }

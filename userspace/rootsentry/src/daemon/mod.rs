@@ -5,6 +5,7 @@ mod clock;
 mod commands;
 mod export;
 mod files;
+mod filter_cache;
 mod hosted;
 mod negative;
 mod privileges;
@@ -65,6 +66,8 @@ struct State {
     refreshes: Refreshes,
     delivery: export::Delivery,
     verification: verify::Verification,
+    /// How often the filter's cache has been emptied for the validator's sake.
+    flushes: u32,
     /// Why there is no data path, though `serve` was given an interface.
     datapath_failure: Option<String>,
     datapath_warnings: Vec<Warning>,
@@ -89,6 +92,7 @@ impl State {
             refreshes: Refreshes::default(),
             delivery: export::Delivery::default(),
             verification: verify::Verification::default(),
+            flushes: 0,
             datapath_failure: None,
             datapath_warnings: Vec::new(),
             missing_addresses: MissingAddresses::among(settings),
@@ -111,6 +115,7 @@ impl State {
             self.settings.listen.iter().filter(|listen| listen.0.port() == self.settings.port());
         let (allow, listen) =
             (self.resolver_config.allow.clone(), steered.map(|listen| listen.0.ip()).collect());
+        let generation = generation.wrapping_add(self.flushes);
         Policy { dialects: self.settings.dialects(), generation, allow, listen }
     }
 
@@ -175,7 +180,8 @@ impl Daemon {
             watch::anchor_files(self),
             self.keep_refreshing(),
             self.keep_exporting(),
-            self.keep_verifying()
+            self.keep_verifying(),
+            self.follow_restarts()
         );
     }
 

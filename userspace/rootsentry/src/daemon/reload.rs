@@ -9,7 +9,7 @@ use rootsentry_datapath::{Datapath, Duty, Error, Unfit};
 use super::files::AnchorFiles;
 use super::{Daemon, State};
 use crate::metrics::Exporter;
-use crate::settings::{PathChoice, Role, Settings};
+use crate::settings::{Role, Settings};
 use crate::{logging, output};
 
 impl Daemon {
@@ -63,10 +63,10 @@ impl State {
     ) -> Result<()> {
         let config = settings.datapath_config();
         self.datapath_failure = None;
-        let may_do_without = role == Role::Serve && settings.datapath != Some(PathChoice::Xdp);
-        let unfit = if may_do_without { Unfit::LeaveToSockets } else { Unfit::Refuse };
+        let options = settings.datapath_options(role);
+        let may_do_without = options.unfit == Unfit::LeaveToSockets;
         if let Some(datapath) = &self.datapath {
-            return Ok(datapath.reconfigure_with(config, unfit)?);
+            return Ok(datapath.reconfigure_with_options(config, options)?);
         }
         if config.interfaces.is_empty() {
             return Ok(());
@@ -77,7 +77,8 @@ impl State {
                 hosted.as_ref().map(|hosted| hosted.filtered.clone()).unwrap_or_default(),
             ),
         };
-        match Datapath::start_with(config, unfit, duty, Arc::clone(anchors), self.policy(0)) {
+        let (anchors, policy) = (Arc::clone(anchors), self.policy(0));
+        match Datapath::start_with_options(config, options, duty, anchors, policy) {
             Err(error) if may_do_without && !matches!(error, Error::NoInterface(_)) => {
                 self.datapath_failure = Some(format!("serving through sockets alone: {error}"));
             }

@@ -65,6 +65,10 @@ impl State {
     fn take_observation(&mut self, observation: Observation) -> bool {
         let (before, old) =
             (self.verification.standing(), self.verification.observation.replace(observation));
+        // Its keys, or whether it validates, can change with no restart.
+        if old.is_some() && old != self.verification.observation {
+            self.empty_filter_cache();
+        }
         let mut warnings = self.judge().warnings;
         warnings.extend(validator::revoked_keys(&self.validator_anchors(), &self.revoked()));
         let suspicions = &self.verification.suspicions;

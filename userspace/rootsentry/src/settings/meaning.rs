@@ -5,12 +5,10 @@ use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::Path;
 
 use anyhow::{Result, bail, ensure};
-use rootsentry_datapath::TcHook;
 use rootsentry_resolver::{Signalling, hints};
 use rootsentry_sentinel::Dialects;
 
-use super::{DEFAULT_CONTROL, Dialect, Endpoint, PathChoice, Role, Settings, TcChoice, file};
-use crate::logging;
+use super::{DEFAULT_CONTROL, Dialect, Endpoint, Role, Settings, file};
 
 const DEFAULT_STATE_DIR: &str = "/var/lib/rootsentry";
 
@@ -30,27 +28,12 @@ impl Settings {
     /// The merged settings, checked for `role`.
     pub(crate) fn resolve(&self, role: Role) -> Result<Self> {
         let mut settings = self.merged()?;
-        ensure!(
-            role != Role::Filter || !settings.interface.is_empty(),
-            "no interface to filter; name the one that queries arrive on with --interface"
-        );
-        ensure!(
-            settings.datapath != Some(PathChoice::Xdp) || !settings.interface.is_empty(),
-            "--datapath xdp needs an interface; name one with --interface"
-        );
-        ensure!(
-            role != Role::Filter || settings.datapath != Some(PathChoice::Socket),
-            "the filter works only through XDP; leave out --datapath, or use `serve`"
-        );
+        settings.check_datapath(role)?;
         ensure!(
             settings.export.is_some() == settings.on_change.is_some(),
             "--export and --on-change go together: one writes the validator's file, the other makes it load that"
         );
         ensure!(settings.signal_percent <= Some(100), "--signal-percent is from 0 to 100");
-        ensure!(
-            settings.kernel_cache_entries <= Some(1 << 22),
-            "--kernel-cache-entries is 4194304 at most"
-        );
         if role == Role::Serve && settings.listen.is_empty() {
             let loopbacks = [(Ipv4Addr::LOCALHOST, 53).into(), (Ipv6Addr::LOCALHOST, 53).into()];
             let exists =
@@ -132,28 +115,5 @@ impl Settings {
             }),
             cache_size: self.cache_size.map_or(256 << 20, |size| size.0),
         })
-    }
-
-    pub(crate) fn datapath_config(&self) -> rootsentry_datapath::Config {
-        rootsentry_datapath::Config {
-            interfaces: match self.datapath {
-                Some(PathChoice::Socket) => Vec::new(),
-                _ => self.interface.clone(),
-            },
-            port: self.port(),
-            workers: self.workers(),
-            tc_hook: match self.tc_hook {
-                None | Some(TcChoice::Auto) => None,
-                Some(TcChoice::Tcx) => Some(TcHook::Tcx),
-                Some(TcChoice::Clsact) => Some(TcHook::Clsact),
-            },
-            kernel_cache: if self.no_kernel_cache {
-                0
-            } else {
-                self.kernel_cache_entries.unwrap_or(65_536)
-            },
-            busy_poll: self.busy_poll,
-            debug: self.log_level == Some(logging::Level::Debug),
-        }
     }
 }

@@ -1,5 +1,6 @@
 //! The daemon's settings. One struct describes both the flags and the keys of the TOML file.
 
+mod datapath;
 mod file;
 mod meaning;
 mod values;
@@ -120,7 +121,24 @@ pub(crate) struct Settings {
     #[arg(long, value_name = "PATH", help_heading = "Data path")]
     pub(crate) datapath: Option<PathChoice>,
 
-    /// The answers that `serve` keeps in the kernel, at 512 bytes each [default: 65536]
+    /// Where the filter makes its SERVFAILs [default: workers]
+    #[arg(long, value_name = "PLACE", help_heading = "Data path")]
+    pub(crate) rewrite: Option<Rewriter>,
+
+    /// Have the filter answer popular queries from the kernel, unseen by the validator
+    #[arg(long, help_heading = "Data path")]
+    pub(crate) cache: bool,
+
+    /// The clients that the fast paths remember, at 32 bytes each [default: by --allow, up to 1048576]
+    #[arg(long, value_name = "N", help_heading = "Data path")]
+    pub(crate) client_entries: Option<u32>,
+
+    /// A network whose clients `serve` may answer past the firewall; repeat for several
+    #[arg(long, value_name = "CIDR", help_heading = "Data path")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) vouch: Vec<Network>,
+
+    /// The answers that are kept in the kernel, at 512 bytes each [default: 65536]
     #[arg(long, value_name = "N", help_heading = "Data path")]
     pub(crate) kernel_cache_entries: Option<u32>,
 
@@ -211,4 +229,11 @@ pub(crate) enum PathChoice {
     Auto,
     Xdp,
     Socket,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Rewriter {
+    Workers,
+    Kernel,
 }

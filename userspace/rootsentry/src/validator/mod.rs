@@ -7,6 +7,7 @@ mod power_dns;
 mod process;
 mod query;
 
+use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -215,6 +216,11 @@ impl Watched {
             query: self.query.clone(),
         }
     }
+}
+
+/// The inodes of this host's sockets on `port`. A server that restarts has new ones.
+pub(crate) fn sockets(port: u16) -> BTreeSet<u64> {
+    process::listeners(Path::new(process::OURSELVES), port).iter().map(|each| each.inode).collect()
 }
 
 /// The process that a filter at `place` would be in front of.

@@ -6,9 +6,7 @@ use aya_ebpf::helpers::generated::{bpf_xdp_adjust_head, bpf_xdp_adjust_tail};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::Array;
 use aya_ebpf::programs::XdpContext;
-use rootsentry_common::dns::{
-    self, CD, CLASS_IN, DO, EDNS_SIZE, HEADER_LEN, OPCODE, OPT_LEN, TYPE_OPT,
-};
+use rootsentry_common::dns::{self, CD, CLASS_IN, HEADER_LEN, OPCODE, OPT_LEN};
 use rootsentry_common::hot::{self, BODY_WORDS, MAX_RECORDS, NAME_WORDS, Slot, Summary};
 use rootsentry_common::maps::Shared;
 use rootsentry_common::{Reason, Response, Stage};
@@ -29,7 +27,17 @@ const HOP_LIMIT: u8 = 64;
 #[map]
 static HOT: Array<Slot> = Array::with_max_entries(2, BPF_F_MMAPABLE);
 
-/// The action for the reply, or `None` with the packet as it was.
+/// What a query is looked up by.
+pub struct Key {
+    pub shape: u64,
+    pub hash: u64,
+    name: [u64; NAME_WORDS],
+}
+
+/// A slot that holds the answer, and its time of expiry when it was found.
+pub type Found = (&'static Slot, u64);
+
+/// For the hosted resolver: the action for the reply, or `None` with the packet as it was.
 #[inline(always)]
 pub fn answer(
     ctx: &XdpContext,
@@ -38,8 +46,8 @@ pub fn answer(
     shared: &Shared,
     now: u64,
 ) -> Option<u32> {
-    let (packet, mask) = (Packet::of_xdp(ctx), shared.cache_mask.get());
-    if mask == 0
+    let packet = Packet::of_xdp(ctx);
+    if shared.cache_mask.get() == 0
         || query.flags & OPCODE != 0
         || query.question.class != CLASS_IN
         || query.edns_version != 0
@@ -47,7 +55,21 @@ pub fn answer(
         return None;
     }
     check_options(packet, query)?;
-    let (slot, expires) = find(packet, datagram, query, shared, now)?;
+    let found = Key::of(packet, datagram, query, 0)?.find(shared, now)?;
+    reply(ctx, datagram, query, found, shared, now)
+}
+
+/// The action for the reply, or `None` with the packet as it was.
+#[inline(always)]
+pub fn reply(
+    ctx: &XdpContext,
+    datagram: Datagram,
+    query: Query,
+    (slot, expires): Found,
+    shared: &Shared,
+    now: u64,
+) -> Option<u32> {
+    let packet = Packet::of_xdp(ctx);
     let summary = Summary::from_word(slot.summary.get());
     let flags = dns::reply_flags(query.flags, query.dnssec_ok, summary.rcode, summary.secure);
     let verdict = sentinel_label(packet, datagram.payload()).ok().map(|label| {
@@ -77,7 +99,7 @@ pub fn answer(
     maps::count_at(verdict);
     let packet = Packet::of_xdp(ctx);
     let (header, written) = if fails {
-        ([dns::servfail_flags(flags), 0, 0], write_bare(packet, query))
+        ([dns::servfail_flags(flags), 0, 0], write_bare(packet, query, slot))
     } else {
         (
             [flags, summary.answers.into(), summary.authorities.into()],
@@ -127,46 +149,50 @@ fn check_options(packet: Packet, query: Query) -> Option<()> {
     (at == query.end).then_some(())
 }
 
-#[inline(always)]
-fn find(
-    packet: Packet,
-    datagram: Datagram,
-    query: Query,
-    shared: &Shared,
-    now: u64,
-) -> Option<(&'static Slot, u64)> {
-    let start = datagram.payload() + HEADER_LEN;
-    let len = widen(query.question.end - 4 - start, 0xff);
-    if len > NAME_WORDS * 8 {
-        return None;
-    }
-    let shape =
-        hot::shape(len, query.question.qtype, query.edns, query.dnssec_ok, query.flags & CD != 0);
-    // The last word is read backwards from the name's end, since the packet may end soon after it.
-    let last = packet.read::<u64>(start + len - 8)? >> (len.wrapping_neg() % 8 * 8);
-    // A plain zero would be written by a call to memset, a byte at a time.
-    let (mut name, mut hash) = ([opaque(0) as u64; NAME_WORDS], shape);
-    for (index, word) in name.iter_mut().enumerate() {
-        let is_last = opaque(len) <= (index + 1) * 8;
-        *word = hot::to_lowercase(if is_last { last } else { packet.read(start + index * 8)? });
-        hash = hot::mix(hash, *word);
-        if is_last {
-            break;
+impl Key {
+    /// `variant` has whatever else the answer depends on, in the bits that the shape leaves free.
+    #[inline(always)]
+    pub fn of(packet: Packet, datagram: Datagram, query: Query, variant: u64) -> Option<Self> {
+        let start = datagram.payload() + HEADER_LEN;
+        let len = widen(query.question.end - 4 - start, 0xff);
+        if len > NAME_WORDS * 8 {
+            return None;
         }
+        let (qtype, checking_disabled) = (query.question.qtype, query.flags & CD != 0);
+        let shape =
+            hot::shape(len, qtype, query.edns, query.dnssec_ok, checking_disabled) | variant;
+        // The last word is read backwards from the name's end, since the packet may end soon after.
+        let last =
+            packet.read::<u64>(widen(start + len - 8, 0x1ff))? >> (len.wrapping_neg() % 8 * 8);
+        // A plain zero would be written by a call to memset, a byte at a time.
+        let (mut name, mut hash) = ([opaque(0) as u64; NAME_WORDS], shape);
+        for (index, word) in name.iter_mut().enumerate() {
+            let is_last = opaque(len) <= (index + 1) * 8;
+            *word =
+                hot::to_lowercase(if is_last { last } else { packet.read(start + index * 8)? });
+            hash = hot::mix(hash, *word);
+            if is_last {
+                break;
+            }
+        }
+        Some(Self { shape, hash, name })
     }
-    let [first, second] = hot::slots(hash, shared.cache_mask.get());
-    let (slot, expires) = match holding(first, shape, &name, shared, now) {
-        Some(found) => found,
-        None => holding(second, shape, &name, shared, now)?,
-    };
-    // Writing only on a change keeps the line shared between CPUs.
-    if slot.used.get() == 0 {
-        slot.used.set(1);
+
+    #[inline(always)]
+    pub fn find(&self, shared: &Shared, now: u64) -> Option<Found> {
+        let [first, second] = hot::slots(self.hash, shared.cache_mask.get());
+        let (slot, expires) = match holding(first, self.shape, &self.name, shared, now) {
+            Some(found) => found,
+            None => holding(second, self.shape, &self.name, shared, now)?,
+        };
+        // Writing only on a change keeps the line shared between CPUs.
+        if slot.used.get() == 0 {
+            slot.used.set(1);
+        }
+        Some((slot, expires))
     }
-    Some((slot, expires))
 }
 
-/// The slot and its time of expiry, if it holds the key.
 #[inline(always)]
 fn holding(
     index: u32,
@@ -174,7 +200,7 @@ fn holding(
     name: &[u64; NAME_WORDS],
     shared: &Shared,
     now: u64,
-) -> Option<(&'static Slot, u64)> {
+) -> Option<Found> {
     let until = HOT.get(index)?.until.get();
     // Looking the slot up again, by a number that depends on `until`, keeps a weakly ordered CPU
     // from reading the rest of it first.
@@ -187,14 +213,11 @@ fn holding(
         .then_some((slot, expires))
 }
 
+/// A SERVFAIL keeps the answer's OPT record, which ends the body and begins as the query's does.
 #[inline(always)]
-fn write_bare(packet: Packet, query: Query) -> Option<()> {
+fn write_bare(packet: Packet, query: Query, slot: &Slot) -> Option<()> {
     if query.edns {
-        let flags = if query.dnssec_ok { DO } else { 0 };
-        packet.write(
-            query.question.end + 1,
-            [TYPE_OPT.to_be(), EDNS_SIZE.to_be(), 0, flags.to_be(), 0],
-        )?;
+        packet.write(query.question.end + OPT_LEN - 8, slot.body_end.get())?;
     }
     Some(())
 }

@@ -4,15 +4,18 @@
 #![no_main]
 #![feature(asm_experimental_arch)]
 
+mod clients;
 mod connections;
 mod egress;
 mod hot;
 mod ingress;
 mod maps;
 mod marks;
+mod repeats;
 mod rewrite;
 mod routes;
 mod segment;
+mod sockets;
 mod steer;
 mod tcp;
 mod veth;
@@ -23,9 +26,14 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 use rootsentry_common::Stage;
 use rootsentry_ebpf::network::LINK_HEADER_LEN;
 
-/// On the filtered interface: sets AD on the sentinel queries of stubs.
+/// On the filtered interface: answers from the cache, or sets AD on the sentinel queries of stubs.
 #[xdp]
 pub fn rootsentry_in(ctx: XdpContext) -> u32 {
+    if repeats::FILTER_CACHE.load() != 0
+        && let Some(action) = repeats::answer(&ctx)
+    {
+        return action;
+    }
     let (Ok(reason) | Err(reason)) = ingress::note_query(&ctx);
     maps::count(Stage::Ingress, reason);
     XDP_PASS
@@ -44,6 +52,9 @@ pub fn rootsentry_tin(ctx: TcContext) -> i32 {
 /// On the filtered interface: diverts the responses that must become SERVFAIL.
 #[classifier]
 pub fn rootsentry_out(ctx: TcContext) -> i32 {
+    if repeats::FILTER_CACHE.load() != 0 {
+        repeats::observe(&ctx);
+    }
     egress::filter_response(&ctx).unwrap_or_else(|reason| {
         maps::count(Stage::Egress, reason);
         egress::CONTINUE

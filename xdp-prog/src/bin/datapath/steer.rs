@@ -51,7 +51,7 @@ pub fn steer(ctx: &XdpContext) -> Result<u32, Reason> {
 }
 
 #[inline(always)]
-fn check_headers(packet: Packet, datagram: Datagram, shared: &Shared) -> Option<()> {
+pub fn check_headers(packet: Packet, datagram: Datagram, shared: &Shared) -> Option<()> {
     if !datagram.ipv6
         && (datagram.udp != opaque(datagram.ip + 20)
             || fold(datagram.ipv4_header_sum(packet)?) != 0xffff)
