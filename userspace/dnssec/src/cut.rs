@@ -121,8 +121,8 @@ impl Insecure {
 
     /// `step` as Insecure, if it lies in this domain and no anchor stands in between.
     pub fn admit(&self, step: &Step, trust: &Trust) -> Option<Proven> {
-        let anchor = trust.anchor_over(&step.question.holder());
-        let applies = self.domain.zone_of(&step.holder())
+        let anchor = trust.anchor_over(&step.question.borrowed_holder());
+        let applies = self.domain.zone_of(&step.borrowed_holder())
             && anchor.is_none_or(|anchor| anchor.zone_of(&self.domain));
         applies.then(|| {
             let mut step = Step { lifetime: step.lifetime.min(self.lifetime), ..step.clone() };

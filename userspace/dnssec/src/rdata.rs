@@ -1,10 +1,12 @@
 //! Record data is carried as bytes (RFC 3597), so that no type's quirks can spoil a reply or its
 //! signature. All that we need to know of a type is where its names are.
 
-use hickory_proto::rr::{Name, RecordType};
-use hickory_proto::serialize::binary::{BinDecodable, BinDecoder, BinEncodable, BinEncoder};
+use std::ops::Range;
 
-use crate::names;
+use hickory_proto::rr::RecordType;
+use hickory_proto::serialize::binary::{BinDecoder, BinEncodable, BinEncoder};
+
+use crate::WireName;
 
 // Types that hold names, and that hickory has no name for.
 const MD: RecordType = RecordType::Unknown(3);
@@ -45,82 +47,106 @@ fn fields(record_type: RecordType) -> &'static [Field] {
     }
 }
 
-enum Part<'a> {
+pub(crate) enum Part<'a> {
     Bytes(&'a [u8]),
-    Name(Name),
+    Name(&'a mut WireName),
 }
 
-/// Hands each part of the `len` bytes of data at the decoder to `take`.
-fn split(
+/// Hands each part of the data at `span` to `take`. `None` if the data is malformed.
+pub(crate) fn split(
     record_type: RecordType,
-    decoder: &mut BinDecoder<'_>,
-    len: usize,
-    mut take: impl FnMut(Part<'_>) -> Option<()>,
+    message: &[u8],
+    span: Range<usize>,
+    mut take: impl FnMut(Part<'_>),
 ) -> Option<()> {
-    let end = decoder.index() + len;
+    let mut at = span.start;
     for field in fields(record_type) {
         let len = match field {
             Field::Name => {
-                take(Part::Name(Name::read(decoder).ok()?))?;
+                let mut name = WireName::default();
+                at = name.read(message, at)?;
+                take(Part::Name(&mut name));
                 continue;
             }
             Field::Bytes(len) => *len,
-            Field::Text => 1 + usize::from(decoder.peek()?.unverified()),
+            Field::Text => 1 + usize::from(*message.get(at)?),
         };
-        take(Part::Bytes(decoder.read_slice(len).ok()?.unverified()))?;
+        take(Part::Bytes(message.get(at..at + len)?));
+        at += len;
     }
-    let rest = end.checked_sub(decoder.index())?;
-    take(Part::Bytes(decoder.read_slice(rest).ok()?.unverified()))
+    take(Part::Bytes(message.get(at..span.end)?));
+    Some(())
 }
 
-fn copy(
-    record_type: RecordType,
-    decoder: &mut BinDecoder<'_>,
-    len: usize,
-    lower: bool,
-) -> Option<Vec<u8>> {
-    let mut data = Vec::with_capacity(len);
-    split(record_type, decoder, len, |part| {
-        match part {
-            Part::Bytes(bytes) => data.extend(bytes),
-            Part::Name(name) => {
-                names::write(&if lower { name.to_lowercase() } else { name }, &mut data)
-            }
-        }
-        Some(())
+/// The length of the data at `span` with its names uncompressed. `None` if it is malformed.
+pub fn expanded_len(record_type: RecordType, message: &[u8], span: Range<usize>) -> Option<usize> {
+    let mut len = 0;
+    split(record_type, message, span, |part| match part {
+        Part::Bytes(bytes) => len += bytes.len(),
+        Part::Name(name) => len += name.bytes().len(),
     })?;
-    Some(data)
+    let fits = match record_type {
+        RecordType::A => len == 4,
+        RecordType::AAAA => len == 16,
+        _ => len <= u16::MAX.into(),
+    };
+    fits.then_some(len)
 }
 
-/// Reads data from a message, with its names uncompressed.
+/// The data at `span`, with its names uncompressed.
+pub fn expand(record_type: RecordType, message: &[u8], span: Range<usize>) -> Option<Box<[u8]>> {
+    let mut data = Vec::with_capacity(expanded_len(record_type, message, span.clone())?);
+    split(record_type, message, span, |part| match part {
+        Part::Bytes(bytes) => data.extend_from_slice(bytes),
+        Part::Name(name) => data.extend_from_slice(name.bytes()),
+    })?;
+    Some(data.into())
+}
+
+/// The same for the `len` bytes at one of hickory's decoders.
 pub fn read(
     record_type: RecordType,
     decoder: &mut BinDecoder<'_>,
     len: usize,
 ) -> Option<Box<[u8]>> {
-    let fits = match record_type {
-        RecordType::A => len == 4,
-        RecordType::AAAA => len == 16,
-        _ => true,
-    };
-    let data = copy(record_type, decoder, len, false)?;
-    (fits && data.len() <= u16::MAX.into()).then(|| data.into())
+    let mut whole = decoder.clone(0);
+    let message = whole.read_slice(whole.len()).ok()?.unverified();
+    let start = decoder.index();
+    decoder.read_slice(len).ok()?;
+    expand(record_type, message, start..start + len)
 }
 
 /// The form that is signed.
 pub(crate) fn canonical(record_type: RecordType, data: &[u8]) -> Vec<u8> {
-    copy(record_type, &mut BinDecoder::new(data), data.len(), true).unwrap_or_else(|| data.into())
+    let mut canonical = Vec::with_capacity(data.len());
+    let outcome = split(record_type, data, 0..data.len(), |part| match part {
+        Part::Bytes(bytes) => canonical.extend_from_slice(bytes),
+        Part::Name(name) => {
+            name.make_lowercase();
+            canonical.extend_from_slice(name.bytes());
+        }
+    });
+    outcome.map_or_else(|| data.into(), |()| canonical)
 }
 
-/// Writes data into a message. Only RFC 1035's own types may be compressed (RFC 3597 §4).
+/// Only RFC 1035's own types may be (RFC 3597 §4).
+pub(crate) fn may_be_compressed(record_type: RecordType) -> bool {
+    u16::from(record_type) <= RecordType::MX.into()
+}
+
+/// Writes data with one of hickory's encoders.
 pub fn write(record_type: RecordType, data: &[u8], encoder: &mut BinEncoder<'_>) -> Option<()> {
-    if u16::from(record_type) > RecordType::MX.into() {
+    if !may_be_compressed(record_type) {
         return encoder.emit_vec(data).ok();
     }
-    split(record_type, &mut BinDecoder::new(data), data.len(), |part| match part {
-        Part::Bytes(bytes) => encoder.emit_vec(bytes).ok(),
-        Part::Name(name) => name.emit(encoder).ok(),
-    })
+    let mut fits = true;
+    split(record_type, data, 0..data.len(), |part| {
+        fits &= match part {
+            Part::Bytes(bytes) => encoder.emit_vec(bytes).is_ok(),
+            Part::Name(name) => name.to_name().emit(encoder).is_ok(),
+        }
+    })?;
+    fits.then_some(())
 }
 
 #[cfg(test)]

@@ -93,7 +93,7 @@ impl<'a> Rrsig<'a> {
             rrset.record_type,
             RecordType::SOA | RecordType::DNSKEY | RecordType::DS | RecordType::DNAME
         );
-        self.signer == *zone
+        names::are_equal(&self.signer, zone)
             && self.type_covered == rrset.record_type
             && is_in_place
             && (names::depth(zone)..=names::depth(owner)).contains(&self.labels.into())

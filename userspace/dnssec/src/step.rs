@@ -1,5 +1,6 @@
 //! What a server says of one name and type: a link in the chain of aliases that makes an answer.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use hickory_proto::rr::{Name, RecordType};
@@ -135,12 +136,18 @@ impl Step {
 
     /// A name in the zone whose keys apply. For a DNAME that is its owner, not the name asked.
     pub fn holder(&self) -> Name {
-        self.dname().map_or_else(|| self.question.holder(), |dname| dname.name.clone())
+        self.borrowed_holder().into_owned()
+    }
+
+    /// The same, without a copy if the step has that name.
+    pub fn borrowed_holder(&self) -> Cow<'_, Name> {
+        let dname = self.dname().map(|dname| Cow::Borrowed(&dname.name));
+        dname.unwrap_or_else(|| self.question.borrowed_holder())
     }
 
     /// The zones at or below `anchor` that claim to have signed this and could have, highest first.
     pub fn signers(&self, anchor: &Name) -> Vec<Name> {
-        let holder = self.holder();
+        let holder = self.borrowed_holder();
         let evidence = if self.answer.is_empty() { &self.authority } else { &self.answer };
         let mut signers: Vec<Name> = (evidence.iter().flat_map(|rrset| rrset.rrsigs()))
             .map(|rrsig| rrsig.signer)
@@ -187,7 +194,7 @@ fn select<'a>(
     if let Some(dname) = dnames.min_by_key(|rrset| rrset.name.len()) {
         return redirect(name, dname);
     }
-    let mut at_name = records.filter(|rrset| rrset.name == *name);
+    let mut at_name = records.filter(|rrset| names::are_equal(&rrset.name, name));
     let is_asked = |rrset: &&Arc<Rrset>| *qtype == RecordType::ANY || rrset.record_type == *qtype;
     let data: Vec<Arc<Rrset>> = at_name.clone().filter(is_asked).cloned().collect();
     if !data.is_empty() && *qtype != RecordType::CNAME {

@@ -35,7 +35,7 @@ impl Trust {
 
     /// `step` as Insecure, if no anchor applies to it. Otherwise, the anchored zone that does.
     pub fn admit_unanchored(&self, step: &Step) -> std::result::Result<Proven, &Name> {
-        match self.anchor_over(&step.question.holder()) {
+        match self.anchor_over(&step.question.borrowed_holder()) {
             Some(anchor) => Err(anchor),
             None => Ok(Proven::new(step.clone(), Security::Insecure(None), &ROOT)),
         }

@@ -33,7 +33,7 @@ impl From<Proven> for Validated {
 
 impl Verifier<'_> {
     pub fn validate(&mut self, step: &Step, keys: &ZoneKeys) -> Result<Validated> {
-        if !keys.zone.zone_of(&step.holder()) {
+        if !keys.zone.zone_of(&step.borrowed_holder()) {
             let text = format!("{} cannot vouch for {}", keys.zone, step.question);
             return Err(Error::bogus(InfoCode::Bogus, text));
         }
@@ -109,7 +109,7 @@ impl Verifier<'_> {
             return Ok(Validated { proven, wildcard: None, nsecs });
         }
         // The name may lie where the zone proves nothing.
-        let mut proof = prover.unsigned_delegation(&question.holder())?;
+        let mut proof = prover.unsigned_delegation(&question.borrowed_holder())?;
         if proof.is_none() && claim == Denial::NoData {
             proof = prover.opted_out(&question.name)?;
         }

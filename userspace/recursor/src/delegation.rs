@@ -5,11 +5,14 @@ use std::net::{IpAddr, SocketAddr};
 use hickory_proto::rr::Name;
 use rootsentry_dnssec::{HeapSize, Lifetime, Step};
 
+use crate::upstream::ZoneKey;
+
 const DNS_PORT: u16 = 53;
 
 #[derive(Debug)]
 pub(crate) struct Delegation {
     pub(crate) zone: Name,
+    pub(crate) key: ZoneKey,
     /// Those that came without an address are first.
     pub(crate) hosts: Vec<Name>,
     pub(crate) glue: Vec<Glue>,
@@ -36,7 +39,8 @@ pub(crate) struct Referral {
 impl Delegation {
     pub(crate) fn root(servers: &[SocketAddr], lifetime: Lifetime) -> Self {
         let glue = servers.iter().map(|&server| Glue { server, host: None }).collect();
-        Self { zone: Name::root(), hosts: Vec::new(), glue, referral: None, lifetime }
+        let zone = Name::root();
+        Self { key: ZoneKey::of(&zone), zone, hosts: Vec::new(), glue, referral: None, lifetime }
     }
 
     pub(crate) fn glueless_hosts(&self) -> &[Name] {
@@ -59,7 +63,11 @@ impl HeapSize for Delegation {
     fn heap_size(&self) -> usize {
         let referral =
             self.referral.as_ref().map_or(0, |r| r.parent.heap_size() + r.ds.heap_size());
-        self.zone.heap_size() + self.hosts.heap_size() + self.glue.heap_size() + referral
+        self.zone.heap_size()
+            + self.key.heap_size()
+            + self.hosts.heap_size()
+            + self.glue.heap_size()
+            + referral
     }
 }
 

@@ -14,7 +14,7 @@ use crate::cache::Caches;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::request::Request;
-use crate::resolution::Resolution;
+use crate::resolution::{self, Resolution};
 use crate::settings::{LocalZones, Settings};
 use crate::statistics::Statistics;
 use crate::upstream::Upstream;
@@ -100,7 +100,7 @@ impl Recursor {
 
     /// The whole answer, if the caches hold or imply every step of it.
     pub fn cached(&self, request: &Request, now: Now) -> Option<Answer> {
-        Resolution::new(&self.0, request).cached(now)
+        resolution::cached(&self.0, request, now)
     }
 
     /// No one zone is waited for past [`DEADLINE`], but an answer may need several. So the caller
@@ -121,7 +121,7 @@ impl Recursor {
     /// `request` has met nothing Bogus.
     pub fn stale(&self, request: &Request, now: Now) -> Option<Answer> {
         let answer =
-            self.0.settings.serve_stale.then(|| Resolution::new(&self.0, request).stale(now))??;
+            self.0.settings.serve_stale.then(|| resolution::stale(&self.0, request, now))??;
         if !answer.is_shareable() {
             let recheck = now.lasting(FAILURE_RECHECK_SECONDS);
             self.0.caches.served_stale.insert(request.question.clone(), (), recheck);
@@ -144,7 +144,7 @@ impl Recursor {
             let request = Request::new(question.clone());
             let mut validator = Validator::new(&self.0, &request);
             validator.iteration.checking_disabled = true;
-            let mut walk = validator.iteration.start_walk(&question).await?;
+            let mut walk = validator.iteration.start_walk(&question, self.0.now()).await?;
             for _ in 0..MAX_VALIDATION_ATTEMPTS {
                 let steps = validator.iteration.next_answer(&mut walk).await?;
                 let Some(keys) =

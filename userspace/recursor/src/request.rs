@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use hickory_proto::rr::RecordType;
-use rootsentry_dnssec::Question;
+use rootsentry_dnssec::{Lifetime, Now, Question};
 use rootsentry_sentinel::signal::Signal;
 
 use crate::progress::Progress;
@@ -31,6 +31,11 @@ impl Request {
             signals: Vec::new(),
             progress: Arc::default(),
         }
+    }
+
+    /// A prefetch treats what is about to expire as gone, in order to fetch it again.
+    pub(crate) fn takes_as_fresh(&self, lifetime: Lifetime, now: Now) -> bool {
+        lifetime.is_live(now) && !(self.is_prefetch && lifetime.is_ending(now))
     }
 
     /// RRSIG records are not signed themselves (RFC 4035 §2.2).

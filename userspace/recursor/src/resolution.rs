@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{Either, select};
-use rootsentry_dnssec::{Now, Question, Step};
+use rootsentry_dnssec::{Budget, Now, Question, Step};
 
 use crate::answer::{AliasChain, Answer, Part};
 use crate::cache::{MAX_UNCHECKED_TTL, Purpose};
@@ -13,10 +13,62 @@ use crate::context::Context;
 use crate::failure::{FailureKind, Result};
 use crate::iterator::Iteration;
 use crate::request::Request;
-use crate::validator::Validator;
+use crate::validator::{self, Validator};
 
 /// How long a client that set CD waits for validation, before data is sought without it.
 const VALIDATION_TIME: Duration = Duration::from_millis(1500);
+
+/// The whole answer, if the caches hold or imply every step of it.
+pub(crate) fn cached(context: &Context, request: &Request, now: Now) -> Option<Answer> {
+    let mut budget = Budget::default();
+    assemble(request, |question| cached_part(context, request, question, &mut budget, now))
+}
+
+/// The same, taking expired steps where there is nothing newer (RFC 8767).
+pub(crate) fn stale(context: &Context, request: &Request, now: Now) -> Option<Answer> {
+    if !request.can_be_validated() || request.progress.has_seen_bogus() {
+        return None;
+    }
+    let mut budget = Budget::default();
+    assemble(request, |question| {
+        cached_part(context, request, question, &mut budget, now).or_else(|| {
+            let proven = context.caches.proven.expired_step(question)?;
+            let lifetime = proven.step().lifetime().as_stale(now)?;
+            Some(Part::Stale(proven, lifetime))
+        })
+    })
+}
+
+fn assemble(
+    request: &Request,
+    mut part_for: impl FnMut(&Question) -> Option<Part>,
+) -> Option<Answer> {
+    let mut part = part_for(&request.question)?;
+    let mut chain = AliasChain::new(&request.question);
+    loop {
+        if let Some(answer) = chain.extend([part]).ok()? {
+            return Some(answer);
+        }
+        part = part_for(&chain.question)?;
+    }
+}
+
+fn cached_part(
+    context: &Context,
+    request: &Request,
+    question: &Question,
+    budget: &mut Budget,
+    now: Now,
+) -> Option<Part> {
+    let mut part = context.local(question, now);
+    if part.is_none() && request.can_be_validated() {
+        part = validator::cached(context, request, question, budget, now).map(Part::Proven);
+    }
+    if part.is_none() && request.takes_unchecked() {
+        part = context.caches.unchecked.steps.get(question, now).map(Part::Unchecked);
+    }
+    part
+}
 
 pub(crate) struct Resolution<'a> {
     context: &'a Context,
@@ -31,39 +83,17 @@ impl<'a> Resolution<'a> {
         Self { context, request, validator, chain: AliasChain::new(&request.question) }
     }
 
-    /// The whole answer, if the caches hold or imply every step of it.
-    pub(crate) fn cached(mut self, now: Now) -> Option<Answer> {
-        loop {
-            let part = self.cached_part(now)?;
-            if let Some(answer) = self.chain.extend([part]).ok()? {
-                return Some(answer);
-            }
-        }
-    }
-
-    /// The same, taking expired steps where there is nothing newer (RFC 8767).
-    pub(crate) fn stale(mut self, now: Now) -> Option<Answer> {
-        if !self.request.can_be_validated() || self.request.progress.has_seen_bogus() {
-            return None;
-        }
-        loop {
-            let part = self.cached_part(now).or_else(|| {
-                let proven = self.context.caches.proven.expired_step(&self.chain.question)?;
-                let lifetime = proven.step().lifetime().as_stale(now)?;
-                Some(Part::Stale(proven, lifetime))
-            })?;
-            if let Some(answer) = self.chain.extend([part]).ok()? {
-                return Some(answer);
-            }
-        }
-    }
-
     pub(crate) async fn run(mut self) -> Result<Answer> {
         loop {
-            let parts = match self.cached_part(self.context.now()) {
-                Some(part) => vec![part],
-                None => self.fetch().await?,
-            };
+            let Self { context, request, validator, chain } = &mut self;
+            let now = context.now();
+            let parts =
+                match cached_part(context, request, &chain.question, &mut validator.budget, now) {
+                    Some(part) => vec![part],
+                    // Boxed, because it is rare and would double the size of every resolution.
+                    None if request.takes_unchecked() => Box::pin(self.fetch_any(now)).await?,
+                    None => fetch_checked(validator, &chain.question, now).await?,
+                };
             if let Some(answer) = self.chain.extend(parts)? {
                 if self.context.settings.serve_stale {
                     self.context.caches.served_stale.remove(&self.request.question);
@@ -73,19 +103,8 @@ impl<'a> Resolution<'a> {
         }
     }
 
-    fn cached_part(&mut self, now: Now) -> Option<Part> {
-        let question = &self.chain.question;
-        let mut part = self.context.local(question, now);
-        if part.is_none() && self.request.can_be_validated() {
-            part = self.validator.cached(question, now).map(Part::Proven);
-        }
-        if part.is_none() && self.request.takes_unchecked() {
-            part = self.context.caches.unchecked.steps.get(question, now).map(Part::Unchecked);
-        }
-        part
-    }
-
-    async fn fetch(&mut self) -> Result<Vec<Part>> {
+    /// For a client that takes unchecked data if there is no other.
+    async fn fetch_any(&mut self, now: Now) -> Result<Vec<Part>> {
         let Self { context, request, validator, chain } = self;
         let question = &chain.question;
         let mut iteration = validator.iteration.clone();
@@ -95,13 +114,7 @@ impl<'a> Resolution<'a> {
         if !request.can_be_validated() {
             return unchecked().await;
         }
-        let checked = async {
-            let steps = validator.fetch(question, Purpose::Client).await?;
-            Result::Ok(steps.into_iter().map(Part::Proven).collect())
-        };
-        if !request.checking_disabled {
-            return checked.await;
-        }
+        let checked = fetch_checked(validator, question, now);
 
         // The data may be at hand while its keys are not, so the two searches race.
         let checked =
@@ -117,6 +130,15 @@ impl<'a> Resolution<'a> {
             result => result,
         }
     }
+}
+
+async fn fetch_checked(
+    validator: &mut Validator<'_>,
+    question: &Question,
+    now: Now,
+) -> Result<Vec<Part>> {
+    let steps = validator.fetch(question, Purpose::Client, now).await?;
+    Ok(steps.into_iter().map(Part::Proven).collect())
 }
 
 async fn fetch_unchecked(

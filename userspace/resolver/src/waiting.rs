@@ -3,11 +3,12 @@
 //! A question is charged to the client that asked it first. Any client may use the whole table
 //! while nobody else wants it, and gives way when somebody does.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use rootsentry_recursor::Progress;
 use rootsentry_sentinel::Stage;
 use tokio::sync::Notify;
@@ -78,10 +79,10 @@ pub(crate) type Serial = u64;
 
 #[derive(Default)]
 pub(crate) struct Table {
-    entries: BTreeMap<Serial, Entry>,
+    entries: HashMap<Serial, Entry>,
     by_key: HashMap<Arc<[u8]>, Serial>,
-    by_client: HashMap<Client, BTreeSet<Serial>>,
-    by_load: BTreeSet<(usize, Client)>,
+    /// Kept only from when the table is full until it is half empty, since it is costly to keep.
+    ranking: Option<Ranking>,
     queries: usize,
     next_serial: Serial,
 }
@@ -117,7 +118,9 @@ impl Table {
         self.next_serial += 1;
         self.queries += entry.waiters.len();
         self.by_key.insert(Arc::clone(&entry.key), serial);
-        self.change_load(entry.client, |serials| serials.insert(serial));
+        if let Some(ranking) = &mut self.ranking {
+            ranking.insert(serial, entry.client);
+        }
         self.entries.insert(serial, entry);
         serial
     }
@@ -126,19 +129,11 @@ impl Table {
         let entry = self.entries.remove(&serial)?;
         self.queries -= entry.waiters.len();
         self.by_key.remove(&entry.key);
-        self.change_load(entry.client, |serials| serials.remove(&serial));
-        Some(entry)
-    }
-
-    fn change_load(&mut self, client: Client, change: impl FnOnce(&mut BTreeSet<Serial>) -> bool) {
-        let serials = self.by_client.entry(client).or_default();
-        self.by_load.remove(&(serials.len(), client));
-        change(serials);
-        if serials.is_empty() {
-            self.by_client.remove(&client);
-        } else {
-            self.by_load.insert((serials.len(), client));
+        self.ranking.take_if(|ranking| self.entries.len() <= ranking.made_for / 2);
+        if let Some(ranking) = &mut self.ranking {
+            ranking.remove(serial, entry.client);
         }
+        Some(entry)
     }
 
     pub(crate) fn first_arrival(&self, serial: Serial) -> Option<Duration> {
@@ -154,17 +149,58 @@ impl Table {
     }
 
     /// The question that must go to make room for one of `newcomer`'s, if any should.
-    pub(crate) fn victim(&self, newcomer: Client) -> Option<(Serial, Limit)> {
-        let &(most, heaviest) = self.by_load.last()?;
-        let heaviests = self.by_client.get(&heaviest)?;
+    pub(crate) fn victim(&mut self, newcomer: Client) -> Option<(Serial, Limit)> {
+        let Ranking { by_age, by_client, by_load, .. } =
+            self.ranking.get_or_insert_with(|| Ranking::of(&self.entries));
+        let &(most, heaviest) = by_load.last()?;
+        let heaviests = by_client.get(&heaviest)?;
         let mut oldest =
-            heaviests.iter().take(SEARCH_DEPTH).chain(self.entries.keys().take(SEARCH_DEPTH));
+            heaviests.iter().take(SEARCH_DEPTH).chain(by_age.iter().take(SEARCH_DEPTH));
         if let Some(&serial) = oldest.find(|serial| self.entries[serial].progress.is_hopeless()) {
             return Some((serial, Limit::Hopeless));
         }
         // The newest, which has had the least work spent on it.
-        let load = self.by_client.get(&newcomer).map_or(0, BTreeSet::len);
+        let load = by_client.get(&newcomer).map_or(0, BTreeSet::len);
         heaviests.last().filter(|_| most > load + 1).map(|&serial| (serial, Limit::Client))
+    }
+}
+
+/// The entries in the orders in which a victim is sought.
+#[derive(Default)]
+struct Ranking {
+    by_age: BTreeSet<Serial>,
+    by_client: HashMap<Client, BTreeSet<Serial>>,
+    by_load: BTreeSet<(usize, Client)>,
+    /// How many entries there were at first.
+    made_for: usize,
+}
+
+impl Ranking {
+    fn of(entries: &HashMap<Serial, Entry>) -> Self {
+        let mut ranking = Self { made_for: entries.len(), ..Self::default() };
+        entries.iter().for_each(|(&serial, entry)| ranking.insert(serial, entry.client));
+        ranking
+    }
+
+    fn insert(&mut self, serial: Serial, client: Client) {
+        self.by_age.insert(serial);
+        self.change_load(client, |serials| serials.insert(serial));
+    }
+
+    fn remove(&mut self, serial: Serial, client: Client) {
+        self.by_age.remove(&serial);
+        self.change_load(client, |serials| serials.remove(&serial));
+    }
+
+    fn change_load(&mut self, client: Client, change: impl FnOnce(&mut BTreeSet<Serial>) -> bool) {
+        let serials = self.by_client.entry(client).or_default();
+        self.by_load.remove(&(serials.len(), client));
+        change(serials);
+        if serials.is_empty() {
+            self.by_client.remove(&client);
+        } else {
+            self.by_load.insert((serials.len(), client));
+        }
     }
 }
 
@@ -191,7 +227,13 @@ mod tests {
         assert_eq!(table.victim(client("192.0.2.1")), Some((heavy[2], Limit::Client)));
         assert_eq!(table.victim(client("2001:db8::4")), None);
 
+        // What comes and goes while the table is crowded counts too.
+        let later = [(); 3].map(|()| add(&mut table, client("192.0.2.1")));
+        assert_eq!(table.victim(client("192.0.2.2")), Some((later[2], Limit::Client)));
+        later.into_iter().for_each(|serial| drop(table.remove(serial)));
+        assert_eq!(table.victim(client("192.0.2.2")), Some((heavy[2], Limit::Client)));
+
         heavy.into_iter().chain([light]).for_each(|serial| drop(table.remove(serial)));
-        assert!(table.by_key.is_empty() && table.by_client.is_empty() && table.by_load.is_empty());
+        assert!(table.by_key.is_empty() && table.ranking.is_none());
     }
 }

@@ -17,7 +17,7 @@ impl NsecChain {
         budget: &mut Budget,
         now: Now,
     ) -> Option<Proven> {
-        if !self.zone.zone_of(&question.holder()) {
+        if !self.zone.zone_of(&question.borrowed_holder()) {
             return None;
         }
         let mut prover = Prover::live_at(self, budget, now);

@@ -76,7 +76,7 @@ impl<'a> Prover<'a> {
     /// Proves that `name` is at or below a delegation with no DS (RFC 4035 §5.2).
     pub(crate) fn unsigned_delegation(&mut self, name: &Name) -> Result<Option<Proof>> {
         for labels in names::depth(self.chain.zone()) + 1..=names::depth(name) {
-            if let Some(Matches(record)) = self.find(&name.trim_to(labels))?
+            if let Some(Matches(record)) = self.find(&names::ancestor(name, labels))?
                 && record.is_delegation()
                 && record.lacks(RecordType::DS)
             {
@@ -92,7 +92,7 @@ impl<'a> Prover<'a> {
     pub(crate) fn expansion(&mut self, name: &Name, labels: usize) -> Result<Option<Proof>> {
         if self.chain.is_nsec3() {
             // RFC 5155 §8.8: the wildcard's signature shows that its parent exists.
-            let next_closer = name.trim_to(labels + 1);
+            let next_closer = names::ancestor(name, labels + 1);
             return Ok(self.find(&next_closer)?.and_then(Relation::cover).map(Proof::from_cover));
         }
         let cover = self.find(name)?.and_then(Relation::cover);
@@ -117,7 +117,7 @@ impl<'a> Prover<'a> {
         }
         // RFC 5155 §8.3: an ancestor that is matched, whose child on the way to the name is covered.
         for labels in (names::depth(self.chain.zone())..names::depth(name)).rev() {
-            cover = match self.find(&name.trim_to(labels))? {
+            cover = match self.find(&names::ancestor(name, labels))? {
                 Some(Matches(record)) => {
                     let cover = cover.filter(|_| !record.hides_descendants());
                     let proof = cover.map(|cover| Proof::from_cover(cover).with(record));

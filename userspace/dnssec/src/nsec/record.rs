@@ -79,7 +79,7 @@ impl NsecRecord {
         let (next, bitmap) = rest.strip_prefix(&[SHA1_LEN])?.split_at_checked(SHA1_LEN.into())?;
         let owner = BASE32_DNSSEC.decode(rrset.name.iter().next()?).ok()?;
         let iterations = u16::from_be_bytes([high, low]);
-        (owner.len() == next.len() && rrset.name.base_name() == *zone).then(|| Self {
+        (owner.len() == next.len() && names::parent(&rrset.name) == *zone).then(|| Self {
             rrset: Arc::clone(rrset),
             owner,
             next: next.into(),

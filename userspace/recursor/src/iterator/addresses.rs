@@ -156,9 +156,10 @@ impl<'a> Iteration<'a> {
         };
         self.shared.lock().budget.spend_address_lookup()?;
         let mut servers = Candidates::new(
-            self.closest_delegation(&referral.parent).await?,
+            self.closest_delegation(&referral.parent, self.context.now()).await?,
             question.qtype,
             self.context,
+            self.context.now(),
         );
         let found = match self.ask_zone(&mut servers, question, Effort::Tentative).await? {
             Response::Answer(steps) => {

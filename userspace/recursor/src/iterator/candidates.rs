@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hickory_proto::rr::RecordType;
-use rootsentry_dnssec::Question;
+use rootsentry_dnssec::{Now, Question};
 
 use super::scrub::Asked;
 use crate::context::Context;
@@ -44,14 +44,18 @@ pub(super) struct Candidates {
 
 impl Candidates {
     /// Takes the glue, and whatever addresses are cached for the hosts that came without.
-    pub(super) fn new(delegation: Arc<Delegation>, qtype: RecordType, context: &Context) -> Self {
+    pub(super) fn new(
+        delegation: Arc<Delegation>,
+        qtype: RecordType,
+        context: &Context,
+        now: Now,
+    ) -> Self {
         let mut candidates = Self {
             delegation: Arc::clone(&delegation),
             qtype,
-            servers: Vec::new(),
+            servers: Vec::with_capacity(delegation.glue.len()),
             has_answered: false,
         };
-        let now = context.now();
         for glue in &delegation.glue {
             candidates.add_server(glue.server, context, now.monotonic());
         }
@@ -59,7 +63,9 @@ impl Candidates {
             for qtype in address_types(context) {
                 let cached =
                     context.caches.unchecked.server_addresses.get(&Question::new(host, qtype), now);
-                candidates.add(cached.unwrap_or_default(), context);
+                for address in cached.unwrap_or_default() {
+                    candidates.add_server(on_dns_port(address), context, now.monotonic());
+                }
             }
         }
         candidates
@@ -67,7 +73,8 @@ impl Candidates {
 
     /// The same servers, for another question.
     pub(super) fn renewed(&self, context: &Context) -> Self {
-        let mut renewed = Self::new(Arc::clone(&self.delegation), self.qtype, context);
+        let mut renewed =
+            Self::new(Arc::clone(&self.delegation), self.qtype, context, context.now());
         renewed.add(self.servers.iter().map(|known| known.server.ip()).collect(), context);
         renewed
     }

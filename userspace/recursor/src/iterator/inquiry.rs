@@ -5,12 +5,11 @@
 
 use std::future::poll_fn;
 use std::net::IpAddr;
-use std::pin::pin;
 use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use rootsentry_dnssec::{Question, Step};
+use rootsentry_dnssec::{Question, Step, names};
 
 use super::Iteration;
 use super::candidates::{Candidates, Lane};
@@ -20,7 +19,7 @@ use super::scrub::{Asked, Meaning, Response, Scrubber};
 use super::tries::Try;
 use crate::failure::{Failure, FailureKind, Result};
 use crate::statistics::count;
-use crate::upstream::{Exchange, Reply, Seat, TransportError};
+use crate::upstream::{Exchange, Reply, Seat, TransportError, ZoneKey};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Effort {
@@ -64,12 +63,13 @@ impl Iteration<'_> {
         let upstream = &self.context.upstream;
         // Behind a forwarder no zone is known, and a flood is of names with one parent.
         let zone = if self.context.settings.is_forwarding() {
-            question.name.base_name()
+            ZoneKey::of(&names::parent(&question.name))
         } else {
-            candidates.delegation.zone.clone()
+            candidates.delegation.key.clone()
         };
+        let now = upstream.now();
         let mut inquiry = Inquiry {
-            pacing: Pacing::new(self.context, candidates, question),
+            pacing: Pacing::new(self.context, candidates, question, now),
             iteration: self,
             candidates,
             question,
@@ -84,21 +84,20 @@ impl Iteration<'_> {
         let Some(seat) = upstream.seats.take(zone, self.context.settings.max_waiting()) else {
             return Err(inquiry.overloaded());
         };
-        let result = inquiry.run(&seat).await;
+        let result = inquiry.run(&seat, now).await;
         inquiry.set_hopeless(&seat, false);
         result
     }
 }
 
 impl Inquiry<'_, '_> {
-    async fn run(&mut self, seat: &Seat<'_>) -> Result<Response> {
+    async fn run(&mut self, seat: &Seat<'_>, mut now: Duration) -> Result<Response> {
         if self.candidates.has_answered {
             self.seek_second_opinion();
         }
-        let mut evicted = pin!(seat.evicted());
-        while let Some(wait) = self.advance() {
+        while let Some(wait) = self.advance(now) {
             self.set_hopeless(seat, self.is_hopeless());
-            match self.next_event(wait, &mut evicted).await {
+            match self.next_event(wait, seat).await {
                 Event::Replied(attempt, Ok(reply)) => {
                     if let Some(result) = self.read(attempt.place, &reply) {
                         return result;
@@ -116,6 +115,7 @@ impl Inquiry<'_, '_> {
                 Event::Evicted => return Err(self.overloaded()),
                 Event::Alarm => {}
             }
+            now = self.iteration.context.upstream.now();
         }
         match self.doubtful.take() {
             Some(step) => Ok(Response::Answer(vec![*step])),
@@ -131,7 +131,7 @@ impl Inquiry<'_, '_> {
         }
     }
 
-    async fn next_event(&mut self, wait: Duration, evicted: &mut (impl Future + Unpin)) -> Event {
+    async fn next_event(&mut self, wait: Duration, seat: &Seat<'_>) -> Event {
         let mut alarm = self.iteration.context.upstream.clock.sleep(wait);
         poll_fn(|task| {
             for place in 0..self.tries.len() {
@@ -144,7 +144,7 @@ impl Inquiry<'_, '_> {
             {
                 return Poll::Ready(Event::LookedUp(found));
             }
-            if evicted.poll_unpin(task).is_ready() {
+            if seat.is_evicted(task.waker()) {
                 return Poll::Ready(Event::Evicted);
             }
             alarm.poll_unpin(task).map(|()| Event::Alarm)

@@ -94,20 +94,23 @@ impl<'a> Iteration<'a> {
         self.fresh_delegation(zone).or_else(cached)
     }
 
-    pub(crate) fn closest_known_delegation(&self, name: &Name) -> Option<Arc<Delegation>> {
-        let now = self.context.now();
+    pub(crate) fn closest_known_delegation(
+        &self,
+        name: &Name,
+        now: Now,
+    ) -> Option<Arc<Delegation>> {
         names::ancestors(name).find_map(|zone| self.delegation(&zone, now))
     }
 
-    async fn closest_delegation(&self, name: &Name) -> Result<Arc<Delegation>> {
+    async fn closest_delegation(&self, name: &Name, now: Now) -> Result<Arc<Delegation>> {
         let settings = &self.context.settings;
         if settings.is_forwarding() {
-            return Ok(Delegation::root(&settings.forwarders, self.context.now().lasting(0)).into());
+            return Ok(Delegation::root(&settings.forwarders, now.lasting(0)).into());
         }
-        if let Some(known) = self.closest_known_delegation(name) {
+        if let Some(known) = self.closest_known_delegation(name, now) {
             return Ok(known);
         }
-        let root = self.prime().await?;
+        let root = Box::pin(self.prime()).await?;
         Ok(self.remember(root))
     }
 
@@ -119,21 +122,21 @@ impl<'a> Iteration<'a> {
         delegation
     }
 
-    pub(crate) async fn start_walk(&self, question: &Question) -> Result<Walk> {
+    pub(crate) async fn start_walk(&self, question: &Question, now: Now) -> Result<Walk> {
         let settings = &self.context.settings;
         let minimises = settings.minimise_qname && !settings.is_forwarding();
-        let delegation = self.closest_delegation(&question.holder()).await?;
+        let delegation = self.closest_delegation(&question.borrowed_holder(), now).await?;
         Ok(Walk {
             question: question.clone(),
             known_depth: names::depth(&delegation.zone),
-            candidates: Candidates::new(delegation, question.qtype, self.context),
+            candidates: Candidates::new(delegation, question.qtype, self.context, now),
             minimised_left: if minimises { MAX_MINIMISED } else { 0 },
         })
     }
 
     /// The first step of an answer, and any that came with it, from whichever server is first.
     pub(crate) async fn first_answer(&self, question: &Question) -> Result<Vec<Step>> {
-        let mut walk = self.start_walk(question).await?;
+        let mut walk = self.start_walk(question, self.context.now()).await?;
         self.next_answer(&mut walk).await
     }
 
@@ -182,7 +185,12 @@ impl<'a> Iteration<'a> {
             child.lifetime = child.lifetime.min(parent.lifetime);
         }
         walk.known_depth = names::depth(&child.zone);
-        walk.candidates = Candidates::new(self.remember(child), walk.question.qtype, self.context);
+        walk.candidates = Candidates::new(
+            self.remember(child),
+            walk.question.qtype,
+            self.context,
+            self.context.now(),
+        );
     }
 
     /// The shortest name below the present zone that could be a cut, unless that is the whole name.
@@ -191,7 +199,7 @@ impl<'a> Iteration<'a> {
         let name = &walk.question.name;
         let non_cuts = &self.context.caches.unchecked.non_cuts;
         let mut shorter =
-            (walk.known_depth + 1..names::depth(name)).map(|labels| name.trim_to(labels));
+            (walk.known_depth + 1..names::depth(name)).map(|labels| names::ancestor(name, labels));
         let name = shorter.find(|name| non_cuts.get(name, self.context.now()).is_none())?;
         Some(Question { name, qtype: RecordType::A })
     }

@@ -10,7 +10,7 @@ use super::inquiry::{Effort, Inquiry};
 use super::lookups::Lookups;
 use crate::budget::DEADLINE;
 use crate::context::Context;
-use crate::upstream::Health;
+use crate::upstream::{Health, ZoneType};
 
 const fn ms(milliseconds: u64) -> Duration {
     Duration::from_millis(milliseconds)
@@ -40,7 +40,7 @@ struct LanePacing {
 pub(super) struct Pacing {
     /// The zone and the type, by which silence is judged. A forwarder is silent whenever the zone
     /// behind it is, which says nothing of the next name, so it has none.
-    pub(super) zone: Option<Question>,
+    pub(super) zone: Option<ZoneType>,
     started: Duration,
     second_opinion_ends: Option<Duration>,
     /// When a lookup last gave a server, or else the start.
@@ -55,10 +55,14 @@ pub(super) struct Pacing {
 }
 
 impl Pacing {
-    pub(super) fn new(context: &Context, candidates: &Candidates, question: &Question) -> Self {
-        let started = context.upstream.now();
+    pub(super) fn new(
+        context: &Context,
+        candidates: &Candidates,
+        question: &Question,
+        started: Duration,
+    ) -> Self {
         let zone = (!context.settings.is_forwarding())
-            .then(|| Question::new(&candidates.delegation.zone, question.qtype));
+            .then(|| ZoneType { zone: candidates.delegation.key.clone(), qtype: question.qtype });
         let came_back =
             candidates.servers.iter().filter_map(|each| each.assessment.came_back).max();
         if let Some((zone, came_back)) = zone.as_ref().zip(came_back) {
@@ -105,9 +109,7 @@ impl Inquiry<'_, '_> {
     }
 
     /// Does whatever is due. Returns how long to wait before calling again, or `None` to give up.
-    pub(super) fn advance(&mut self) -> Option<Duration> {
-        let upstream = &self.iteration.context.upstream;
-        let now = upstream.now();
+    pub(super) fn advance(&mut self, now: Duration) -> Option<Duration> {
         self.note_overdue(now);
         let health = self.health(now);
         self.pacing.is_dead &= health == Health::Dead;
@@ -131,7 +133,8 @@ impl Inquiry<'_, '_> {
         let zones = &self.iteration.context.upstream.zones;
         // Hardly a server ignores A and answers another type, so each need not be found out anew.
         let is_dead_for_all = self.candidates.unspent(Lane::Hopeful).next().is_none()
-            && zones.health(&Question::new(&zone.name, RecordType::A), now) == Health::Dead;
+            && zones.health(&ZoneType { qtype: RecordType::A, ..zone.clone() }, now)
+                == Health::Dead;
         if is_dead_for_all { Health::Dead } else { zones.health(zone, now) }
     }
 

@@ -22,7 +22,8 @@ impl Iteration<'_> {
             context.settings.root_hints.iter().copied().map(on_dns_port).collect();
         let unprimed = || Delegation::root(&hints, context.now().lasting(UNPRIMED_TTL));
         let question = Question::new(&Name::root(), RecordType::NS);
-        let mut servers = Candidates::new(unprimed().into(), question.qtype, context);
+        let mut servers =
+            Candidates::new(unprimed().into(), question.qtype, context, context.now());
         match self.ask_zone(&mut servers, &question, Effort::Priming).await {
             Ok(Response::Referral(mut primed)) => {
                 // The hints stay as well: they are how the servers without glue are found.

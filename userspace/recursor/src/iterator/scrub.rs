@@ -1,6 +1,7 @@
 //! Works out what a reply means. Only records within the bailiwick of the zone that was asked, and
 //! that bear on the question, get through.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 
 use hickory_proto::op::{Header, ResponseCode};
@@ -10,7 +11,7 @@ use rootsentry_dnssec::{Denial, Now, Question, Rrset, Step};
 
 use crate::budget::MAX_ALIASES;
 use crate::delegation::{Delegation, Glue, Referral, on_dns_port};
-use crate::upstream::Reply;
+use crate::upstream::{Reply, ZoneKey};
 
 /// The longest proof takes three, but one reply may hold those of several aliases.
 const MAX_NSECS: usize = 8;
@@ -47,26 +48,35 @@ pub(super) struct Scrubber<'a> {
     reply: &'a Reply,
     zone: &'a Name,
     now: Now,
+    authority: OnceCell<Vec<Arc<Rrset>>>,
 }
 
 impl<'a> Scrubber<'a> {
     pub(super) fn new(reply: &'a Reply, zone: &'a Name, now: Now) -> Self {
-        Self { reply, zone, now }
+        Self { reply, zone, now, authority: OnceCell::new() }
     }
 
-    fn within(&self, section: &'a [Arc<Rrset>]) -> impl Iterator<Item = &'a Arc<Rrset>> + Clone {
+    fn authority(&self) -> &[Arc<Rrset>] {
+        self.authority.get_or_init(|| self.reply.authority())
+    }
+
+    fn within<'s>(
+        &'s self,
+        section: &'s [Arc<Rrset>],
+    ) -> impl Iterator<Item = &'s Arc<Rrset>> + Clone {
         section.iter().filter(|rrset| self.zone.zone_of(&rrset.name))
     }
 
     /// The authority section's deepest RRset of this type at or above `name`.
-    fn enclosing(&self, record_type: RecordType, name: &Name) -> Option<&'a Arc<Rrset>> {
+    fn enclosing(&self, record_type: RecordType, name: &Name) -> Option<&Arc<Rrset>> {
         let of_type =
-            self.within(&self.reply.authority).filter(|rrset| rrset.record_type == record_type);
+            self.within(self.authority()).filter(|rrset| rrset.record_type == record_type);
         of_type.filter(|rrset| rrset.name.zone_of(name)).max_by_key(|rrset| rrset.name.len())
     }
 
     fn nsecs(&self) -> impl Iterator<Item = Arc<Rrset>> {
-        self.within(&self.reply.authority).filter(|rrset| rrset.is_nsec()).take(MAX_NSECS).cloned()
+        let section = if self.reply.has_nsecs { self.authority() } else { &[] };
+        self.within(section).filter(|rrset| rrset.is_nsec()).take(MAX_NSECS).cloned()
     }
 
     pub(super) fn meaning(&self, question: &Question, asked: Asked) -> Meaning {
@@ -76,12 +86,18 @@ impl<'a> Scrubber<'a> {
             ResponseCode::Refused | ResponseCode::NotAuth => return Meaning::Lame,
             _ => return Meaning::Error,
         }
+        let is_from_cache = recursion_available && !authoritative && asked == Asked::Authority;
         let steps = self.positive_steps(question);
+        if !steps.is_empty() {
+            return if is_from_cache {
+                Meaning::Recursive
+            } else {
+                Meaning::Useful(Response::Answer(steps))
+            };
+        }
         let soa = self.enclosing(RecordType::SOA, &question.name);
         let cut = self.enclosing(RecordType::NS, &question.name).filter(|ns| ns.name != *self.zone);
-        if let Some(ns) =
-            cut.filter(|_| steps.is_empty() && soa.is_none() && rcode == ResponseCode::NoError)
-        {
+        if let Some(ns) = cut.filter(|_| soa.is_none() && rcode == ResponseCode::NoError) {
             // A server that predates DNSSEC refers us to the child for the parent's own DS.
             if question.qtype == RecordType::DS && ns.name == question.name {
                 return Meaning::Useful(Response::Answer(vec![self.ds_at(ns)]));
@@ -90,11 +106,8 @@ impl<'a> Scrubber<'a> {
                 return Meaning::Useful(Response::Referral(self.delegation(ns).into()));
             }
         }
-        if recursion_available && !authoritative && asked == Asked::Authority {
+        if is_from_cache {
             return Meaning::Recursive;
-        }
-        if !steps.is_empty() {
-            return Meaning::Useful(Response::Answer(steps));
         }
         match rcode {
             ResponseCode::NXDomain => self.denial(question, Denial::NxDomain, soa, asked),
@@ -112,7 +125,7 @@ impl<'a> Scrubber<'a> {
         asked: Asked,
     ) -> Meaning {
         let step = Step::from_denial(question, denial, soa, self.nsecs(), self.now);
-        let ns = self.reply.authority.iter().find(|rrset| rrset.record_type == RecordType::NS);
+        let ns = self.authority().iter().find(|rrset| rrset.record_type == RecordType::NS);
         let has_recursed = asked != Asked::Authority && self.reply.recursion_available;
         let is_own = |ns: &Rrset| {
             self.reply.authoritative && ns.name == *self.zone && asked != Asked::Forwarder
@@ -133,9 +146,13 @@ impl<'a> Scrubber<'a> {
         let step_for = |question: &Question| {
             Step::from_records(question, self.within(&self.reply.answer), self.nsecs(), self.now)
         };
-        let chain =
-            std::iter::successors(step_for(question), |step| step_for(&step.leads_to(question)?));
-        chain.take(MAX_ALIASES + 1).collect()
+        let mut steps = Vec::from_iter(step_for(question));
+        while steps.len() <= MAX_ALIASES
+            && let Some(next) = steps.last().and_then(|step| step_for(&step.leads_to(question)?))
+        {
+            steps.push(next);
+        }
+        steps
     }
 
     fn ds_at(&self, ns: &Rrset) -> Step {
@@ -144,7 +161,8 @@ impl<'a> Scrubber<'a> {
 
     fn delegation(&self, ns: &Rrset) -> Delegation {
         let mut hosts: Vec<Name> = ns.targets().take(MAX_SERVERS).collect();
-        let records: Vec<&Arc<Rrset>> = (self.within(&self.reply.additional))
+        let additional = self.reply.additional();
+        let records: Vec<&Arc<Rrset>> = (self.within(&additional))
             .filter(|rrset| hosts.contains(&rrset.name) && rrset.addresses().next().is_some())
             .collect();
         fastrand::shuffle(&mut hosts);
@@ -158,6 +176,7 @@ impl<'a> Scrubber<'a> {
         let referral = || Referral { parent: self.zone.clone(), ds: self.ds_at(ns) };
         Delegation {
             zone: ns.name.clone(),
+            key: ZoneKey::of(&ns.name),
             glue: glue.take(2 * MAX_SERVERS).collect(),
             hosts,
             referral: (ns.name != *self.zone).then(referral),

@@ -59,13 +59,8 @@ impl Inquiry<'_, '_> {
     ) -> Result<()> {
         let upstream = &self.iteration.context.upstream;
         let query = self.iteration.with_signals(self.query_to(place));
-        let flight = match upstream.join(&query, now) {
-            Some(flight) => flight,
-            None => {
-                self.iteration.shared.lock().budget.spend_query()?;
-                upstream.send(query, self.pacing.zone.clone(), timeout)
-            }
-        };
+        let spend = || self.iteration.shared.lock().budget.spend_query();
+        let flight = upstream.join_or_send(query, self.pacing.zone.clone(), timeout, now, spend)?;
         if !self.has_room() {
             self.tries.retain(|attempt| attempt.due.is_some());
         } else if self.tries.len() == MAX_OPEN_TRIES {

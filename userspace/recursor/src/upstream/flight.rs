@@ -1,5 +1,7 @@
 //! A query that has been sent and may yet be answered. It stays open for as long as anyone holds it.
 
+use std::collections::hash_map::Entry;
+use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -8,21 +10,21 @@ use foldhash::HashMap;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared, WeakShared};
 use hickory_proto::op::ResponseCode;
-use rootsentry_dnssec::Question;
 
-use super::{Exchange, Query, Reply, TransportError, Upstream, transport};
+use super::{Exchange, Query, Reply, TransportError, Upstream, ZoneType, transport};
 use crate::budget::DEADLINE;
 use crate::statistics::count;
 
 type Pending = BoxFuture<'static, Exchange>;
 
-/// The latest flight of each query.
-pub(super) type Flights = HashMap<Query, (Arc<Details>, WeakShared<Pending>)>;
+/// The latest flight of each query, by the query's digest.
+pub(super) type Flights = HashMap<u64, (Arc<Details>, WeakShared<Pending>)>;
 
 pub(super) struct Details {
     query: Query,
+    digest: u64,
     /// Whose health the outcome bears on. A forwarder's bears on no zone's.
-    zone: Option<Question>,
+    zone: Option<ZoneType>,
     sent: Duration,
     due: Duration,
     is_overdue: AtomicBool,
@@ -55,32 +57,48 @@ struct Registration {
 impl Drop for Registration {
     fn drop(&mut self) {
         self.upstream.counters.open_queries.fetch_sub(1, Relaxed);
-        let mut flights = self.upstream.flights.lock();
-        let query = &self.details.query;
-        if flights.get(query).is_some_and(|(latest, _)| Arc::ptr_eq(latest, &self.details)) {
-            flights.remove(query);
+        if let Entry::Occupied(latest) = self.upstream.flights.lock().entry(self.details.digest)
+            && Arc::ptr_eq(&latest.get().0, &self.details)
+        {
+            latest.remove();
         }
     }
 }
 
 impl Upstream {
-    /// The same query, if it is on its way and not overdue. A second copy would only double a
-    /// forger's chances (RFC 5452 §5).
-    pub(crate) fn join(&self, query: &Query, now: Duration) -> Option<Flight> {
-        let flights = self.flights.lock();
-        let (details, reply) = flights.get(query).filter(|(details, _)| now < details.due)?;
-        Some(Flight { details: Arc::clone(details), reply: reply.upgrade()? })
-    }
-
-    pub(crate) fn send(
+    /// Joins the same query, if it is on its way and not overdue. A second copy would only double a
+    /// forger's chances (RFC 5452 §5). Otherwise sends it, unless `permit` fails.
+    pub(crate) fn join_or_send<E>(
         self: &Arc<Self>,
         query: Query,
-        zone: Option<Question>,
+        zone: Option<ZoneType>,
         timeout: Duration,
+        now: Duration,
+        permit: impl FnOnce() -> Result<(), E>,
+    ) -> Result<Flight, E> {
+        let digest = self.digester.hash_one(&query);
+        if let Some((details, reply)) = self.flights.lock().get(&digest)
+            && now < details.due
+            && details.query == query
+            && let Some(reply) = reply.upgrade()
+        {
+            return Ok(Flight { details: Arc::clone(details), reply });
+        }
+        permit()?;
+        Ok(self.send(query, digest, zone, timeout, now))
+    }
+
+    fn send(
+        self: &Arc<Self>,
+        query: Query,
+        digest: u64,
+        zone: Option<ZoneType>,
+        timeout: Duration,
+        sent: Duration,
     ) -> Flight {
-        let sent = self.now();
         let details = Arc::new(Details {
             query,
+            digest,
             zone,
             sent,
             due: sent + timeout,
@@ -96,7 +114,7 @@ impl Upstream {
         };
         let reply = reply.boxed().shared();
         if let Some(weak) = reply.downgrade() {
-            self.flights.lock().insert(details.query.clone(), (Arc::clone(&details), weak));
+            self.flights.lock().insert(digest, (Arc::clone(&details), weak));
         }
         Flight { details, reply }
     }
@@ -119,9 +137,11 @@ impl Upstream {
     }
 
     /// Finds out in the background whether a silent server is back.
-    pub(crate) fn probe(self: &Arc<Self>, query: Query, zone: Option<Question>) {
-        self.servers.note_probe(query.server, self.now());
-        self.keep_open(self.send(query, zone, Duration::ZERO).reply);
+    pub(crate) fn probe(self: &Arc<Self>, query: Query, zone: Option<ZoneType>) {
+        let now = self.now();
+        let digest = self.digester.hash_one(&query);
+        self.servers.note_probe(query.server, now);
+        self.keep_open(self.send(query, digest, zone, Duration::ZERO, now).reply);
     }
 
     /// Sends a query whose answer is of no interest, and says nothing of the server.

@@ -2,6 +2,7 @@
 
 mod flight;
 mod query;
+mod records;
 mod reply;
 mod rtt;
 mod seats;
@@ -13,6 +14,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::quality::RandomState;
 use parking_lot::Mutex;
 
 pub(crate) use self::flight::Flight;
@@ -24,8 +26,8 @@ use self::seats::Seats;
 pub(crate) use self::servers::Assessment;
 use self::servers::Servers;
 pub(crate) use self::transport::TransportError;
-pub(crate) use self::zones::Health;
 use self::zones::Zones;
+pub(crate) use self::zones::{Health, ZoneKey, ZoneType};
 use crate::statistics::{Counters, count};
 use crate::world::{Clock, Network};
 
@@ -42,6 +44,7 @@ pub(crate) struct Upstream {
     pub(crate) seats: Seats,
     pub(crate) counters: Counters,
     flights: Mutex<Flights>,
+    digester: RandomState,
     last_logged: Mutex<Option<Duration>>,
 }
 
@@ -55,6 +58,7 @@ impl Upstream {
             seats: Seats::default(),
             counters: Counters::default(),
             flights: Mutex::default(),
+            digester: RandomState::default(),
             last_logged: Mutex::default(),
         }
     }

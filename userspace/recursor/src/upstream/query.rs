@@ -31,7 +31,7 @@ impl Query {
 
     pub(super) fn to_wire(&self, id: u16, edns: bool) -> Vec<u8> {
         let put = |wire: &mut Vec<u8>, words: &[u16]| {
-            wire.extend(words.iter().flat_map(|word| word.to_be_bytes()));
+            words.iter().for_each(|word| wire.extend_from_slice(&word.to_be_bytes()));
         };
         let flags =
             (RD * u16::from(self.recursion_desired)) | (CD * u16::from(self.checking_disabled));

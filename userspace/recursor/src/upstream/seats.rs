@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::task::Waker;
 
 use foldhash::HashMap;
-use hickory_proto::rr::Name;
+use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+
+use super::ZoneKey;
 
 /// The shares of all waiting questions that one zone may have: hopeless ones, and any at all.
 const HOPELESS_SHARE: usize = 16;
@@ -16,32 +18,35 @@ const WHOLE_SHARE: usize = 2;
 #[derive(Default)]
 struct Occupant {
     is_hopeless: AtomicBool,
-    eviction: Notify,
+    is_evicted: AtomicBool,
+    waker: AtomicWaker,
 }
 
 /// For each zone, the questions that wait for its servers, oldest first.
 #[derive(Default)]
 pub(crate) struct Seats {
-    by_zone: Mutex<HashMap<Name, BTreeMap<u64, Arc<Occupant>>>>,
+    by_zone: Mutex<HashMap<ZoneKey, BTreeMap<u64, Arc<Occupant>>>>,
     serial: AtomicU64,
 }
 
 pub(crate) struct Seat<'a> {
     seats: &'a Seats,
-    zone: Name,
+    zone: ZoneKey,
     serial: u64,
     occupant: Arc<Occupant>,
 }
 
 impl Seats {
     /// `None` if the zone has its whole share of `max_waiting`, and none of that is hopeless.
-    pub(crate) fn take(&self, zone: Name, max_waiting: usize) -> Option<Seat<'_>> {
+    pub(crate) fn take(&self, zone: ZoneKey, max_waiting: usize) -> Option<Seat<'_>> {
         let mut by_zone = self.by_zone.lock();
         let seated = by_zone.entry(zone.clone()).or_default();
         while seated.len() > max_waiting / HOPELESS_SHARE
             && let Some(oldest) = seated.first_entry().filter(|e| e.get().is_hopeless.load(Relaxed))
         {
-            oldest.remove().eviction.notify_one();
+            let evicted = oldest.remove();
+            evicted.is_evicted.store(true, Relaxed);
+            evicted.waker.wake();
         }
         if seated.len() >= (max_waiting / WHOLE_SHARE).max(1) {
             return None;
@@ -57,8 +62,11 @@ impl Seat<'_> {
         self.occupant.is_hopeless.store(is_hopeless, Relaxed);
     }
 
-    pub(crate) async fn evicted(&self) {
-        self.occupant.eviction.notified().await;
+    /// If it is not, `waker` is woken when it is.
+    pub(crate) fn is_evicted(&self, waker: &Waker) -> bool {
+        // Registering orders this reading after the store of any eviction that missed the waker.
+        self.occupant.waker.register(waker);
+        self.occupant.is_evicted.load(Relaxed)
     }
 }
 
@@ -76,21 +84,21 @@ impl Drop for Seat<'_> {
 
 #[cfg(test)]
 mod tests {
-    use futures_util::FutureExt;
+    use hickory_proto::rr::Name;
 
     use super::*;
 
     #[test]
     fn a_zone_gives_up_its_oldest_hopeless_work_and_otherwise_keeps_to_its_share() {
         let seats = Seats::default();
-        let take = |zone| seats.take(Name::from_ascii(zone).unwrap(), 32);
+        let take = |zone| seats.take(ZoneKey::of(&Name::from_ascii(zone).unwrap()), 32);
         let held: Vec<Seat<'_>> = (0..20).filter_map(|_| take("slow.")).collect();
         assert_eq!(held.len(), 16);
         assert!(take("other.").is_some());
 
         held[0].set_hopeless(true);
         assert!(take("slow.").is_some());
-        assert_eq!([0, 1].map(|n| held[n].evicted().now_or_never().is_some()), [true, false]);
+        assert_eq!([0, 1].map(|n| held[n].is_evicted(Waker::noop())), [true, false]);
         drop(held);
         assert!(seats.by_zone.lock().is_empty());
     }

@@ -3,9 +3,11 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use foldhash::quality::RandomState;
 use hickory_proto::rr::{Name, RecordType};
 use parking_lot::Mutex;
-use quick_cache::sync::Cache;
+use quick_cache::UnitWeighter;
+use quick_cache::sync::{Cache, DefaultLifecycle};
 
 use super::Query;
 use super::rtt::{Link, Rtt};
@@ -59,17 +61,24 @@ pub(crate) struct Assessment {
     pub(crate) is_probe_due: bool,
 }
 
+type ByServer<V> = Cache<SocketAddr, V, UnitWeighter, RandomState>;
+
+fn by_server<V: Clone>(capacity: usize) -> ByServer<V> {
+    let hasher = RandomState::default();
+    Cache::with(capacity, capacity as u64, UnitWeighter, hasher, DefaultLifecycle::default())
+}
+
 pub(crate) struct Servers {
-    histories: Cache<SocketAddr, History>,
-    lame: Cache<SocketAddr, Vec<(Name, Duration)>>,
+    histories: ByServer<History>,
+    lame: ByServer<Vec<(Name, Duration)>>,
     link: Mutex<Link>,
 }
 
 impl Servers {
     pub(super) fn new() -> Self {
         Self {
-            histories: Cache::new(REMEMBERED_SERVERS),
-            lame: Cache::new(REMEMBERED_SERVERS / 16),
+            histories: by_server(REMEMBERED_SERVERS),
+            lame: by_server(REMEMBERED_SERVERS / 16),
             link: Mutex::default(),
         }
     }

@@ -1,12 +1,14 @@
 //! Zones whose servers have all stopped answering. This is kept for each type apart, since some
 //! servers ignore one type and answer the rest (RFC 8906 §3.1.2).
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::quality::RandomState;
+use hickory_proto::rr::{Name, RecordType};
 use quick_cache::UnitWeighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
-use rootsentry_dnssec::Question;
+use rootsentry_dnssec::{ALLOCATION_OVERHEAD, HeapSize, WireName};
 
 const REMEMBERED_ZONES: usize = 8192;
 const MEMORY: Duration = Duration::from_secs(300);
@@ -14,6 +16,29 @@ const MEMORY: Duration = Duration::from_secs(300);
 const SILENT_AFTER_TIMEOUTS: u32 = 6;
 /// No server is slow enough to be mistaken for dead after this, and still be of use to a client.
 const DEAD_AFTER: Duration = Duration::from_secs(7);
+
+/// A zone's name, in a form that is quick to copy, hash and compare.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct ZoneKey(Arc<[u8]>);
+
+impl ZoneKey {
+    pub(crate) fn of(zone: &Name) -> Self {
+        Self(WireName::of(zone).bytes().into())
+    }
+}
+
+impl HeapSize for ZoneKey {
+    fn heap_size(&self) -> usize {
+        2 * size_of::<usize>() + self.0.len() + ALLOCATION_OVERHEAD
+    }
+}
+
+/// A zone, with the type that it is asked for.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct ZoneType {
+    pub(crate) zone: ZoneKey,
+    pub(crate) qtype: RecordType,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Health {
@@ -55,8 +80,7 @@ impl Silence {
     }
 }
 
-/// The key is a zone's name, with the type that it is asked for.
-pub(crate) struct Zones(Cache<Question, Silence, UnitWeighter, RandomState>);
+pub(crate) struct Zones(Cache<ZoneType, Silence, UnitWeighter, RandomState>);
 
 impl Zones {
     pub(super) fn new() -> Self {
@@ -75,15 +99,15 @@ impl Zones {
         self.0.clear();
     }
 
-    fn silence(&self, zone: &Question, now: Duration) -> Option<Silence> {
+    fn silence(&self, zone: &ZoneType, now: Duration) -> Option<Silence> {
         self.0.get(zone).filter(|silence| now < silence.last_timeout + MEMORY)
     }
 
-    pub(super) fn note_reply(&self, zone: &Question) {
+    pub(super) fn note_reply(&self, zone: &ZoneType) {
         self.0.remove(zone);
     }
 
-    pub(super) fn note_timeout(&self, zone: &Question, sent: Duration, now: Duration) {
+    pub(super) fn note_timeout(&self, zone: &ZoneType, sent: Duration, now: Duration) {
         let first = Silence {
             since: sent,
             timeouts: 0,
@@ -100,7 +124,7 @@ impl Zones {
 
     /// One of the zone's servers answered another type at `came_back`, after a silence. Either an
     /// outage has ended or this type is ignored, so the count starts again, but only once.
-    pub(crate) fn reconsider(&self, zone: &Question, came_back: Duration, now: Duration) {
+    pub(crate) fn reconsider(&self, zone: &ZoneType, came_back: Duration, now: Duration) {
         let is_in_doubt = |old: &Silence| {
             old.health() == Health::Dead && came_back > old.since && !old.has_had_second_chance
         };
@@ -110,12 +134,12 @@ impl Zones {
         }
     }
 
-    pub(crate) fn health(&self, zone: &Question, now: Duration) -> Health {
+    pub(crate) fn health(&self, zone: &ZoneType, now: Duration) -> Health {
         self.silence(zone, now).map_or(Health::Answering, Silence::health)
     }
 
     /// Whether the caller may send now. Two threads may both be told yes, which does no harm.
-    pub(crate) fn take_turn(&self, zone: &Question, now: Duration) -> bool {
+    pub(crate) fn take_turn(&self, zone: &ZoneType, now: Duration) -> bool {
         let Some(silence) = self.silence(zone, now) else { return true };
         let is_due = now >= silence.last_turn + silence.health().pause();
         if is_due {

@@ -6,7 +6,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use hickory_proto::rr::{Name, RecordType};
 use rootsentry_dnssec::{
-    self as dnssec, Cut, ExtendedError, InfoCode, Insecure, Proven, Question, ZoneKeys, names,
+    self as dnssec, Cut, ExtendedError, InfoCode, Insecure, Now, Proven, Question, ZoneKeys, names,
 };
 
 use super::Validator;
@@ -19,7 +19,7 @@ impl Validator<'_> {
         let now = self.context.now();
         recall(&self.keys, zone).or_else(|| {
             let keys = self.context.caches.proven.keys.get(zone, now)?;
-            self.is_fresh(keys.lifetime(), now).then_some(keys)
+            self.request.takes_as_fresh(keys.lifetime(), now).then_some(keys)
         })
     }
 
@@ -35,7 +35,8 @@ impl Validator<'_> {
         zone: &'b Name,
     ) -> BoxFuture<'b, Result<Arc<ZoneKeys>>> {
         async move {
-            self.fetch(&Question::new(zone, RecordType::DNSKEY), Purpose::Keys).await?;
+            self.fetch(&Question::new(zone, RecordType::DNSKEY), Purpose::Keys, self.context.now())
+                .await?;
             self.known_keys(zone).ok_or_else(|| no_keys(zone))
         }
         .boxed()
@@ -48,23 +49,30 @@ impl Validator<'_> {
         bottom: &Name,
     ) -> Result<Option<Arc<Insecure>>> {
         for labels in names::depth(top)..=names::depth(bottom) {
-            if let Cut::Insecure(insecure) = self.cut(&bottom.trim_to(labels)).await? {
+            if let Cut::Insecure(insecure) = self.cut(&names::ancestor(bottom, labels)).await? {
                 return Ok(Some(insecure));
             }
         }
         Ok(None)
     }
 
-    /// What an anchor or the parent says of `name`. Boxed, because validation recurses here. It
-    /// does so only for names further up, so it cannot come round in a circle.
-    pub(super) fn cut<'b>(&'b mut self, name: &'b Name) -> BoxFuture<'b, Result<Cut>> {
+    /// What an anchor or the parent says of `name`.
+    pub(super) async fn cut(&mut self, name: &Name) -> Result<Cut> {
+        let now = self.context.now();
+        let known = recall(&self.cuts, name).or_else(|| {
+            let cut = self.context.caches.proven.cuts.get(name, now)?;
+            self.request.takes_as_fresh(cut.lifetime(), now).then_some(cut)
+        });
+        match known {
+            Some(cut) => Ok(cut),
+            None => self.learn_cut(name, now).await,
+        }
+    }
+
+    /// Boxed, because validation recurses here. It does so only for names further up, so it cannot
+    /// come round in a circle.
+    fn learn_cut<'b>(&'b mut self, name: &'b Name, now: Now) -> BoxFuture<'b, Result<Cut>> {
         async move {
-            let cache = &self.context.caches.proven.cuts;
-            let now = self.context.now();
-            let cached = || cache.get(name, now).filter(|cut| self.is_fresh(cut.lifetime(), now));
-            if let Some(cut) = recall(&self.cuts, name).or_else(cached) {
-                return Ok(cut);
-            }
             if let Some(anchored) = self.context.trust.cut_at(name, now) {
                 return Ok(anchored?);
             }
@@ -75,7 +83,7 @@ impl Validator<'_> {
             let cut = self.find_cut(name).await;
             self.depth -= 1;
             let cut = cut?;
-            cache.insert(name.clone(), cut.clone(), cut.lifetime());
+            self.context.caches.proven.cuts.insert(name.clone(), cut.clone(), cut.lifetime());
             self.cuts.push((name.clone(), cut.clone()));
             Ok(cut)
         }
@@ -83,12 +91,12 @@ impl Validator<'_> {
     }
 
     async fn find_cut(&mut self, name: &Name) -> Result<Cut> {
-        let parent = name.base_name();
+        let parent = names::parent(name);
         let Some(anchor) = self.context.trust.anchor_over(&parent) else {
             return Ok(Cut::None(self.context.now().lasting(0)));
         };
         // An unsigned zone is never asked for a DS: it could prove nothing, and may well fail.
-        if let Some(above) = self.iteration.closest_known_delegation(&parent)
+        if let Some(above) = self.iteration.closest_known_delegation(&parent, self.context.now())
             && anchor.zone_of(&above.zone)
             && let insecure @ Cut::Insecure(_) = self.cut(&above.zone).await?
         {
@@ -113,10 +121,12 @@ impl Validator<'_> {
         if let Some(ds) = self.ds_from_referral(name).await {
             return Ok(ds.into());
         }
-        if let Some(ds) = self.cached(&fetch.question, now) {
+        if let Some(ds) =
+            super::cached(self.context, self.request, &fetch.question, &mut self.budget, now)
+        {
             return Ok(ds);
         }
-        Ok(self.fetch(&fetch.question, Purpose::Cut).await?.swap_remove(0))
+        Ok(self.fetch(&fetch.question, Purpose::Cut, self.context.now()).await?.swap_remove(0))
     }
 
     /// The DS records, or the proof of none, that came with the referral. They have a TTL of their
@@ -125,7 +135,7 @@ impl Validator<'_> {
         let delegation = self.iteration.delegation(zone, self.context.now())?;
         let referral = delegation.referral.as_ref()?;
         let ds = self.validate(&referral.ds, &referral.parent).await.ok()?.proven;
-        let is_usable = self.is_fresh(ds.step().lifetime(), self.context.now())
+        let is_usable = self.request.takes_as_fresh(ds.step().lifetime(), self.context.now())
             || self
                 .iteration
                 .fresh_delegation(zone)

@@ -7,9 +7,7 @@ mod verdict;
 use std::sync::Arc;
 
 use hickory_proto::rr::Name;
-use rootsentry_dnssec::{
-    Budget, Cut, InfoCode, Lifetime, Now, Proven, Question, Step, Verifier, ZoneKeys,
-};
+use rootsentry_dnssec::{Budget, Cut, InfoCode, Now, Proven, Question, Step, Verifier, ZoneKeys};
 
 use crate::budget::MAX_VALIDATION_ATTEMPTS;
 use crate::cache::{Fetch, Purpose};
@@ -18,11 +16,30 @@ use crate::failure::{Failure, FailureKind, Result};
 use crate::iterator::{Iteration, is_signal};
 use crate::request::Request;
 
+/// The step that the cache holds or implies.
+pub(crate) fn cached(
+    context: &Context,
+    request: &Request,
+    question: &Question,
+    budget: &mut Budget,
+    now: Now,
+) -> Option<Arc<Proven>> {
+    let Context { caches, trust, settings, .. } = context;
+    let proven = caches.proven.step(question, now).or_else(|| {
+        (settings.aggressive_nsec && !is_signal(question)).then_some(())?;
+        let anchor = trust.anchor_over(&question.borrowed_holder())?;
+        let implied = caches.proven.synthesise(question, anchor, budget, now)?;
+        // Expired proofs imply nothing, so the step itself is kept if it may be needed stale.
+        Some(if settings.serve_stale { caches.proven.insert_step(implied) } else { implied.into() })
+    })?;
+    request.takes_as_fresh(proven.step().lifetime(), now).then_some(proven)
+}
+
 /// The validating that is done for one client query.
 pub(crate) struct Validator<'a> {
     context: &'a Context,
     pub(crate) iteration: Iteration<'a>,
-    budget: Budget,
+    pub(crate) budget: Budget,
     request: &'a Request,
     /// What it has fetched of the chain of trust. Even with a TTL of zero that serves until it ends.
     cuts: Vec<(Name, Cut)>,
@@ -52,41 +69,20 @@ impl<'a> Validator<'a> {
         }
     }
 
-    /// A prefetch treats what is about to expire as gone, in order to fetch it again.
-    fn is_fresh(&self, lifetime: Lifetime, now: Now) -> bool {
-        lifetime.is_live(now) && !(self.request.is_prefetch && lifetime.is_ending(now))
-    }
-
-    /// The step that the cache holds or implies.
-    pub(crate) fn cached(&mut self, question: &Question, now: Now) -> Option<Arc<Proven>> {
-        let Context { caches, trust, settings, .. } = self.context;
-        let proven = caches.proven.step(question, now).or_else(|| {
-            (settings.aggressive_nsec && !is_signal(question)).then_some(())?;
-            let anchor = trust.anchor_over(&question.holder())?;
-            let implied = caches.proven.synthesise(question, anchor, &mut self.budget, now)?;
-            // Expired proofs imply nothing, so the step itself is kept if it may be needed stale.
-            Some(if settings.serve_stale {
-                caches.proven.insert_step(implied)
-            } else {
-                implied.into()
-            })
-        })?;
-        self.is_fresh(proven.step().lifetime(), now).then_some(proven)
-    }
-
     /// The first step of the answer from a server, and any that came with it.
     pub(crate) async fn fetch(
         &mut self,
         question: &Question,
         purpose: Purpose,
+        now: Now,
     ) -> Result<Vec<Arc<Proven>>> {
         let failures = &self.context.caches.failures;
         let fetch = Fetch { question: question.clone(), purpose };
-        if let Some(failure) = failures.get(&fetch, self.context.now()) {
+        if let Some(failure) = failures.get(&fetch, now) {
             self.note_failure(question, &failure);
             return Err(failure);
         }
-        self.try_servers(question, purpose).await.map_err(|failure| {
+        self.try_servers(question, purpose, now).await.map_err(|failure| {
             let now = self.context.now();
             let failure = failure.cached_at(now);
             if !failure.is_ours() {
@@ -101,8 +97,9 @@ impl<'a> Validator<'a> {
         &mut self,
         question: &Question,
         purpose: Purpose,
+        now: Now,
     ) -> Result<Vec<Arc<Proven>>> {
-        let mut walk = self.iteration.start_walk(question).await?;
+        let mut walk = self.iteration.start_walk(question, now).await?;
         let mut first_failure = None;
         for _ in 0..MAX_VALIDATION_ATTEMPTS {
             let steps = match self.iteration.next_answer(&mut walk).await {

@@ -22,7 +22,7 @@ impl Validator<'_> {
 
         // What no signature supports is acceptable only below an unsigned delegation. One server
         // can hold both sides of a cut and never show it, so the search goes on below `zone`.
-        let holder = step.holder();
+        let holder = step.borrowed_holder();
         let top = if anchor.zone_of(zone) && zone.zone_of(&holder) { zone } else { anchor };
         let Some(failure) = signed_failure else {
             let insecure = self.find_insecure(top, &holder).await?;

@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::RecordType;
-use hickory_proto::serialize::binary::{BinEncodable, BinEncoder};
-use rootsentry_dnssec::{Now, Rrset, Step, rdata};
+use rootsentry_dnssec::{Encoder, Now, Rrset, Step, WireName};
 use rootsentry_recursor::{Answer, Failure, FailureKind};
 use rootsentry_sentinel::dns::{CLASS_IN, HEADER_LEN};
 
@@ -14,7 +13,7 @@ use super::write::error_option;
 use crate::answer_cache::{Packed, Parts};
 
 /// Leaves room for an OPT record with an extended error.
-const MAX_MESSAGE_LEN: u16 = 65_000;
+const MAX_MESSAGE_LEN: usize = 65_000;
 
 pub(super) fn answer(key: &Key, answer: &Answer, generation: u32, now: Now) -> Packed {
     encode(key, answer, generation).unwrap_or_else(|| {
@@ -31,15 +30,13 @@ pub(super) fn failure(key: &Key, failure: &Failure, generation: u32, now: Now) -
 }
 
 fn encode(key: &Key, answer: &Answer, generation: u32) -> Option<Packed> {
-    let mut message = Vec::with_capacity(512);
-    let mut encoder = BinEncoder::new(&mut message);
-    encoder.set_max_size(MAX_MESSAGE_LEN);
+    let mut encoder = Encoder::with_capacity(512);
     // Names are compressed against a question that is in the same place in every reply.
-    encoder.emit_vec(&[0; HEADER_LEN]).ok()?;
-    answer.steps().next()?.question().name.emit(&mut encoder).ok()?;
-    encoder.emit_u32(0).ok()?;
+    encoder.message.extend_from_slice(&[0; HEADER_LEN]);
+    encoder.name(&WireName::of(&answer.steps().next()?.question().name));
+    encoder.message.extend_from_slice(&[0; 4]);
     let mut records = Records {
-        start: encoder.offset(),
+        start: encoder.message.len(),
         encoder,
         ttl_offsets: Vec::new(),
         signed: key.dnssec_ok(),
@@ -50,15 +47,15 @@ fn encode(key: &Key, answer: &Answer, generation: u32) -> Option<Packed> {
         records.section(answer.steps().flat_map(Step::answer))?,
         records.section(authority.filter(|rrset| key.dnssec_ok() || !rrset.is_nsec()))?,
     ];
-    let Records { start, ttl_offsets, .. } = records;
+    let Records { encoder, start, ttl_offsets, .. } = &records;
 
     let reason = answer.extended_error();
     let error_option =
         reason.map(|reason| error_option(reason.code, &reason.text)).unwrap_or_default();
     let parts = Parts {
         key: key.bytes(),
-        records: &message[start..],
-        ttl_offsets: &ttl_offsets,
+        records: &encoder.message[*start..],
+        ttl_offsets,
         error_option: &error_option,
     };
     Some(Packed::new(
@@ -71,14 +68,14 @@ fn encode(key: &Key, answer: &Answer, generation: u32) -> Option<Packed> {
     ))
 }
 
-struct Records<'a> {
-    encoder: BinEncoder<'a>,
+struct Records {
+    encoder: Encoder,
     start: usize,
     ttl_offsets: Vec<u8>,
     signed: bool,
 }
 
-impl Records<'_> {
+impl Records {
     /// Writes each RRset once, and returns the number of records.
     fn section<'r>(&mut self, rrsets: impl Iterator<Item = &'r Arc<Rrset>>) -> Option<u16> {
         let mut written: Vec<&Rrset> = Vec::new();
@@ -94,28 +91,27 @@ impl Records<'_> {
                 continue;
             }
             written.push(rrset);
+            let owner = WireName::of(&rrset.name);
             let signatures = if self.signed { &*rrset.signatures } else { &[] };
             let data = rrset.data.iter().map(|data| (rrset.record_type, data));
             for (record_type, data) in
                 data.chain(signatures.iter().map(|data| (RecordType::RRSIG, data)))
             {
-                self.record(rrset, record_type, data)?;
+                self.record(&owner, record_type, data)?;
                 count += 1;
             }
         }
         Some(count)
     }
 
-    fn record(&mut self, rrset: &Rrset, record_type: RecordType, data: &[u8]) -> Option<()> {
-        let encoder = &mut self.encoder;
-        rrset.name.emit(encoder).ok()?;
-        encoder.emit_u16(record_type.into()).ok()?;
-        encoder.emit_u16(CLASS_IN).ok()?;
-        self.ttl_offsets.extend(((encoder.offset() - self.start) as u16).to_ne_bytes());
-        encoder.emit_u32(0).ok()?;
-        let len = encoder.place::<u16>().ok()?;
-        rdata::write(record_type, data, encoder)?;
-        let written = encoder.len_since_place(&len) as u16;
-        len.replace(encoder, written).ok()
+    fn record(&mut self, owner: &WireName, record_type: RecordType, data: &[u8]) -> Option<()> {
+        self.encoder.name(owner);
+        let message = &mut self.encoder.message;
+        message
+            .extend_from_slice([record_type.into(), CLASS_IN].map(u16::to_be_bytes).as_flattened());
+        self.ttl_offsets.extend_from_slice(&((message.len() - self.start) as u16).to_ne_bytes());
+        message.extend_from_slice(&[0; 4]);
+        self.encoder.rdata(record_type, data)?;
+        (self.encoder.message.len() <= MAX_MESSAGE_LEN).then_some(())
     }
 }

@@ -136,7 +136,8 @@ impl<'a> Request<'a> {
 
     /// A query that gets the same reply, and is small however the client padded its own.
     pub(super) fn without_options(&self) -> Box<[u8]> {
-        let mut query = self.head.to_vec();
+        let mut query = Vec::with_capacity(self.head.len() + self.edns.map_or(0, |_| OPT_LEN));
+        query.extend_from_slice(self.head);
         let counts = [0, 0, self.edns.is_some().into()].map(u16::to_be_bytes);
         query[6..HEADER_LEN].copy_from_slice(counts.as_flattened());
         if let Some(Edns { size, dnssec_ok, .. }) = self.edns {
