@@ -2,8 +2,8 @@
 
 use hickory_proto::rr::RecordType;
 
+use crate::WireName;
 use crate::rdata::{self, Part};
-use crate::wire_name::{WireName, suffixes};
 
 const POINTER: u16 = 0xc000;
 const MAX_OFFSET: usize = 0x3fff;
@@ -33,7 +33,7 @@ impl Encoder {
         }
         let is_in_reach = self.message.len() + name.bytes().len() <= MAX_OFFSET;
         let earlier = self.target_count;
-        for suffix in suffixes(name.bytes()).filter(|suffix| suffix.len() > 1) {
+        for suffix in name.ancestors().filter(|suffix| suffix.len() > 1) {
             let mut targets = self.targets[..earlier].iter();
             if let Some(target) = targets.find(|&&target| self.has_at(target.into(), suffix)) {
                 return self.message.extend_from_slice(&(POINTER | target).to_be_bytes());

@@ -172,7 +172,7 @@ impl Reader<'_> {
                 Some(name)
             }
             depth if usize::from(depth) == names::depth(&self.qname) => Some(self.qname.clone()),
-            depth => Some(self.qname.trim_to(depth.into())),
+            depth => Some(names::ancestor(&self.qname, depth.into())),
         }
     }
 

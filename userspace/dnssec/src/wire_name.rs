@@ -6,12 +6,13 @@ use hickory_proto::serialize::binary::{BinDecodable, BinDecoder};
 
 const MAX_LEN: usize = 255;
 const MAX_LABEL_LEN: u8 = 63;
+const BLOCK: usize = 32;
 const POINTER: u8 = 0xc0;
 
 /// Absolute and uncompressed.
 #[derive(Clone)]
 pub struct WireName {
-    buffer: [u8; MAX_LEN],
+    buffer: [u8; MAX_LEN.next_multiple_of(BLOCK)],
     len: u8,
 }
 
@@ -19,7 +20,7 @@ impl Default for WireName {
     /// The root.
     #[inline]
     fn default() -> Self {
-        Self { buffer: [0; MAX_LEN], len: 1 }
+        Self { buffer: [0; _], len: 1 }
     }
 }
 
@@ -29,6 +30,7 @@ impl WireName {
     pub fn of(name: &Name) -> Self {
         let mut wire = Self::default();
         wire.set(name);
+        wire.make_lowercase();
         wire
     }
 
@@ -42,7 +44,7 @@ impl WireName {
                 break;
             };
             *count = label.len() as u8;
-            rest.iter_mut().zip(label).for_each(|(to, from)| *to = from.to_ascii_lowercase());
+            rest.copy_from_slice(label);
             len += 1 + label.len();
         }
         self.len = len as u8 + 1;
@@ -72,7 +74,7 @@ impl WireName {
                 _ => return None,
             }
         }
-        *self.buffer.get_mut(len)? = 0;
+        *self.buffer[..MAX_LEN].get_mut(len)? = 0;
         self.len = len as u8 + 1;
         Some(end.unwrap_or(at + 1))
     }
@@ -80,7 +82,11 @@ impl WireName {
     #[inline]
     pub fn make_lowercase(&mut self) {
         // No label is long enough for its length to be taken for a letter.
-        self.buffer[..self.len.into()].make_ascii_lowercase();
+        // Whole blocks, which take a few instructions each.
+        let blocks = self.buffer.as_chunks_mut::<BLOCK>().0.iter_mut();
+        blocks
+            .take(usize::from(self.len).div_ceil(BLOCK))
+            .for_each(|block| block.make_ascii_lowercase());
     }
 
     #[inline]
@@ -91,20 +97,20 @@ impl WireName {
     /// The bytes of the name, of its parent, and so on up to the root.
     #[inline]
     pub fn ancestors(&self) -> impl Iterator<Item = &[u8]> {
-        suffixes(self.bytes())
+        Self::ancestors_of(self.bytes())
+    }
+
+    /// The same, from what [`Self::bytes`] gave.
+    #[inline]
+    pub fn ancestors_of(name: &[u8]) -> impl Iterator<Item = &[u8]> {
+        std::iter::successors(Some(name), |name| {
+            name.get(1 + usize::from(*name.first()?)..).filter(|parent| !parent.is_empty())
+        })
     }
 
     pub fn to_name(&self) -> Name {
         to_name(self.bytes())
     }
-}
-
-/// An uncompressed name from each of its labels on. The last is the root.
-#[inline]
-pub(crate) fn suffixes(name: &[u8]) -> impl Iterator<Item = &[u8]> {
-    std::iter::successors(Some(name), |name| {
-        name.get(1 + usize::from(*name.first()?)..).filter(|parent| !parent.is_empty())
-    })
 }
 
 /// For the bytes of a [`WireName`], or of one of its ancestors.

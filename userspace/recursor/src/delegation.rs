@@ -5,14 +5,14 @@ use std::net::{IpAddr, SocketAddr};
 use hickory_proto::rr::Name;
 use rootsentry_dnssec::{HeapSize, Lifetime, Step};
 
-use crate::upstream::ZoneKey;
+use crate::name_key::NameKey;
 
 const DNS_PORT: u16 = 53;
 
 #[derive(Debug)]
 pub(crate) struct Delegation {
     pub(crate) zone: Name,
-    pub(crate) key: ZoneKey,
+    pub(crate) key: NameKey,
     /// Those that came without an address are first.
     pub(crate) hosts: Vec<Name>,
     pub(crate) glue: Vec<Glue>,
@@ -40,7 +40,7 @@ impl Delegation {
     pub(crate) fn root(servers: &[SocketAddr], lifetime: Lifetime) -> Self {
         let glue = servers.iter().map(|&server| Glue { server, host: None }).collect();
         let zone = Name::root();
-        Self { key: ZoneKey::of(&zone), zone, hosts: Vec::new(), glue, referral: None, lifetime }
+        Self { key: NameKey::of(&zone), zone, hosts: Vec::new(), glue, referral: None, lifetime }
     }
 
     pub(crate) fn glueless_hosts(&self) -> &[Name] {

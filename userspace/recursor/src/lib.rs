@@ -12,6 +12,7 @@ mod delegation;
 mod failure;
 mod histogram;
 mod iterator;
+mod name_key;
 mod progress;
 mod recursor;
 mod request;

@@ -106,7 +106,8 @@ impl Recursor {
     /// No one zone is waited for past [`DEADLINE`], but an answer may need several. So the caller
     /// keeps the client's deadline, and drops this when nobody waits any more.
     pub async fn resolve(&self, request: &Request) -> std::result::Result<Answer, Failure> {
-        Resolution::new(&self.0, request).run().await
+        // Boxed, or it would be copied whenever the caller's future moves.
+        Box::pin(async { Resolution::new(&self.0, request).run().await }).await
     }
 
     /// How long to wait for [`Self::resolve`] before trying [`Self::stale`], if that is allowed.

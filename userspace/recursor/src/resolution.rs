@@ -83,18 +83,22 @@ impl<'a> Resolution<'a> {
         Self { context, request, validator, chain: AliasChain::new(&request.question) }
     }
 
-    pub(crate) async fn run(mut self) -> Result<Answer> {
+    pub(crate) async fn run(&mut self) -> Result<Answer> {
         loop {
-            let Self { context, request, validator, chain } = &mut self;
+            let Self { context, request, validator, chain } = self;
             let now = context.now();
-            let parts =
-                match cached_part(context, request, &chain.question, &mut validator.budget, now) {
-                    Some(part) => vec![part],
-                    // Boxed, because it is rare and would double the size of every resolution.
-                    None if request.takes_unchecked() => Box::pin(self.fetch_any(now)).await?,
-                    None => fetch_checked(validator, &chain.question, now).await?,
-                };
-            if let Some(answer) = self.chain.extend(parts)? {
+            let cached = cached_part(context, request, &chain.question, &mut validator.budget, now);
+            let answer = if let Some(part) = cached {
+                chain.extend([part])
+            } else if request.takes_unchecked() {
+                // Boxed, because it is rare and would double the size of every resolution.
+                let parts = Box::pin(self.fetch_any(now)).await?;
+                self.chain.extend(parts)
+            } else {
+                let steps = validator.fetch(&chain.question, Purpose::Client, now).await?;
+                chain.extend(steps.into_iter().map(Part::Proven))
+            };
+            if let Some(answer) = answer? {
                 if self.context.settings.serve_stale {
                     self.context.caches.served_stale.remove(&self.request.question);
                 }
@@ -114,7 +118,10 @@ impl<'a> Resolution<'a> {
         if !request.can_be_validated() {
             return unchecked().await;
         }
-        let checked = fetch_checked(validator, question, now);
+        let checked = async {
+            let steps = validator.fetch(question, Purpose::Client, now).await?;
+            Result::Ok(steps.into_iter().map(Part::Proven).collect())
+        };
 
         // The data may be at hand while its keys are not, so the two searches race.
         let checked =
@@ -130,15 +137,6 @@ impl<'a> Resolution<'a> {
             result => result,
         }
     }
-}
-
-async fn fetch_checked(
-    validator: &mut Validator<'_>,
-    question: &Question,
-    now: Now,
-) -> Result<Vec<Part>> {
-    let steps = validator.fetch(question, Purpose::Client, now).await?;
-    Ok(steps.into_iter().map(Part::Proven).collect())
 }
 
 async fn fetch_unchecked(

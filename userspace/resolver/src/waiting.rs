@@ -9,9 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
+use futures_util::future::AbortHandle;
 use rootsentry_recursor::Progress;
 use rootsentry_sentinel::Stage;
-use tokio::sync::Notify;
 
 use crate::statistics::Limit;
 
@@ -69,7 +69,7 @@ pub(crate) struct Entry {
     pub(crate) started: Duration,
     pub(crate) progress: Arc<Progress>,
     /// Tells its resolution to stop.
-    pub(crate) eviction: Arc<Notify>,
+    pub(crate) eviction: AbortHandle,
     /// Oldest first.
     pub(crate) waiters: Vec<Waiter>,
 }
@@ -214,7 +214,8 @@ mod tests {
 
     fn add(table: &mut Table, client: Client) -> Serial {
         let key = table.next_serial.to_be_bytes().into();
-        let (progress, eviction, started, waiters) = Default::default();
+        let (progress, started, waiters) = Default::default();
+        let (eviction, _) = AbortHandle::new_pair();
         table.insert(Entry { key, client, started, progress, eviction, waiters })
     }
 

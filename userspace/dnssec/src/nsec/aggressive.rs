@@ -21,6 +21,10 @@ impl NsecChain {
             return None;
         }
         let mut prover = Prover::live_at(self, budget, now);
+        // Most cache misses meet the chain of a zone far above, such as the root.
+        if prover.is_silent_on(&question.name) {
+            return None;
+        }
         let proven = self.expand(question, cached, &mut prover, now).or_else(|| {
             let (soa, lifetime) = self.soa.clone().filter(|(_, lifetime)| lifetime.is_live(now))?;
             let (denial, proof) = prover.denial(question).ok()??;

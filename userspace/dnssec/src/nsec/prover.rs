@@ -63,6 +63,16 @@ impl<'a> Prover<'a> {
         })
     }
 
+    /// Whether it is plain, with no hashing, that the chain can prove nothing of `name`.
+    pub(super) fn is_silent_on(&mut self, name: &Name) -> bool {
+        !self.chain.is_nsec3()
+            && match self.find(name) {
+                Ok(Some(Matches(_))) => false,
+                Ok(Some(Covers(record))) => record.hides(name),
+                Ok(None) | Err(_) => true,
+            }
+    }
+
     /// Proves that `name` lies in an opt-out span, where nothing can be proved (RFC 5155 §8.6).
     pub(crate) fn opted_out(&mut self, name: &Name) -> Result<Option<Proof>> {
         let cover = match self.find(name)? {
@@ -110,7 +120,7 @@ impl<'a> Prover<'a> {
             return Ok(cover.and_then(|record| {
                 let owner = &record.rrset.name;
                 let next = record.next_name.as_ref()?;
-                let is_hidden = owner.zone_of(name) && record.hides_descendants();
+                let is_hidden = record.hides(name);
                 let labels = names::shared_depth(name, owner).max(names::shared_depth(name, next));
                 (!is_hidden).then(|| ClosestEncloser { labels, proof: Proof::from_cover(record) })
             }));

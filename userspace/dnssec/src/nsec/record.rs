@@ -142,6 +142,11 @@ impl NsecRecord {
         self.has(RecordType::NS) && !self.has(RecordType::SOA)
     }
 
+    /// For an NSEC record that covers `name`.
+    pub(super) fn hides(&self, name: &Name) -> bool {
+        self.rrset.name.zone_of(name) && self.hides_descendants()
+    }
+
     /// Such a record says nothing of the names below its owner (RFC 6840 §4.1).
     pub(super) fn hides_descendants(&self) -> bool {
         self.is_delegation() || self.has(RecordType::DNAME)

@@ -1,5 +1,6 @@
 //! A map whose entries expire, and which evicts to stay within its bytes.
 
+use std::borrow::Borrow;
 use std::hash::Hash;
 
 use foldhash::quality::RandomState;
@@ -17,7 +18,6 @@ impl<K: HeapSize, V: HeapSize> Weighter<K, (V, Lifetime)> for ByteWeighter {
     }
 }
 
-/// A name hashes itself a byte at a time, which the standard hasher is slow at.
 pub(crate) struct ExpiringMap<K, V>(Cache<K, (V, Lifetime), ByteWeighter, RandomState>);
 
 impl<K: Eq + Hash + HeapSize, V: Clone + HeapSize> ExpiringMap<K, V> {
@@ -27,7 +27,10 @@ impl<K: Eq + Hash + HeapSize, V: Clone + HeapSize> ExpiringMap<K, V> {
         Self(Cache::with(entries, bytes as u64, ByteWeighter, hasher, DefaultLifecycle::default()))
     }
 
-    pub(crate) fn get(&self, key: &K, now: Now) -> Option<V> {
+    pub(crate) fn get<Q: Eq + Hash + ?Sized>(&self, key: &Q, now: Now) -> Option<V>
+    where
+        K: Borrow<Q>,
+    {
         self.0.get(key).filter(|(_, lifetime)| lifetime.is_live(now)).map(|(value, _)| value)
     }
 

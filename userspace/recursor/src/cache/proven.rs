@@ -5,18 +5,20 @@ use std::sync::Arc;
 use hickory_proto::rr::Name;
 use rootsentry_dnssec::{
     Budget, Cut, Fingerprint, Now, Proven, Question, SignatureMemo, Validated, VerifiedSignature,
-    ZoneKeys,
+    WireName, ZoneKeys,
 };
 
 use super::map::ExpiringMap;
 use super::nsecs::NsecCache;
 use super::steps::StepCache;
+use crate::name_key::NameKey;
+use crate::world::Clock;
 
 pub(crate) struct ProvenCache {
     steps: StepCache,
     nsecs: NsecCache,
-    pub(crate) cuts: ExpiringMap<Name, Cut>,
-    pub(crate) keys: ExpiringMap<Name, Arc<ZoneKeys>>,
+    pub(crate) cuts: ExpiringMap<NameKey, Cut>,
+    pub(crate) keys: ExpiringMap<NameKey, Arc<ZoneKeys>>,
     signatures: quick_cache::sync::Cache<Fingerprint, VerifiedSignature>,
 }
 
@@ -58,18 +60,18 @@ impl ProvenCache {
         budget: &mut Budget,
         now: Now,
     ) -> Option<Proven> {
-        self.nsecs.with_closest(&question.holder(), anchor, |chain| {
+        self.nsecs.with_closest(&question.borrowed_holder(), anchor, |chain| {
             chain.synthesise(question, |wildcard| self.step(wildcard, now), budget, now)
         })
     }
 
-    pub(crate) fn insert(&self, validated: Validated, now: Now) -> Arc<Proven> {
+    pub(crate) fn insert(&self, validated: Validated, clock: &dyn Clock) -> Arc<Proven> {
         let Validated { proven, wildcard, nsecs } = validated;
         if let Some(wildcard) = wildcard {
             self.insert_step(wildcard);
         }
         if let Some(nsecs) = nsecs {
-            self.nsecs.insert(nsecs, now);
+            self.nsecs.insert(nsecs, clock.now());
         }
         self.insert_step(proven)
     }
@@ -83,8 +85,9 @@ impl ProvenCache {
     pub(super) fn flush(&self, top: &Name) {
         self.steps.flush(top);
         self.nsecs.flush(top);
-        self.cuts.discard(|name| top.zone_of(name));
-        self.keys.discard(|zone| top.zone_of(zone));
+        let wire = WireName::of(top);
+        self.cuts.discard(|name| name.is_at_or_below(&wire));
+        self.keys.discard(|zone| zone.is_at_or_below(&wire));
     }
 
     pub(super) fn bytes(&self) -> usize {

@@ -3,14 +3,16 @@
 //! A step says itself what it answers, so the table's key is only a hash. A step that is found
 //! under another question's hash is a miss.
 
-use std::hash::{BuildHasher, Hasher};
+use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use foldhash::quality::RandomState;
 use hickory_proto::rr::{Name, RecordType};
 use quick_cache::Weighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
-use rootsentry_dnssec::{HeapSize, Lifetime, Now, Outcome, PackedProven, Proven, Question};
+use rootsentry_dnssec::{
+    HeapSize, Lifetime, Now, Outcome, PackedProven, Proven, Question, WireName, names,
+};
 
 /// A signed NXDOMAIN holds for every type, so it is filed under one that nobody may ask for.
 const WHOLE_NAME: RecordType = RecordType::ZERO;
@@ -51,8 +53,9 @@ impl Stored {
             Self::Packed(packed) => packed.unpack()?.into(),
             Self::Whole(proven) => proven,
         };
-        (type_to_file_under(&proven) == filed_type && proven.step().question().name == *name)
-            .then_some(proven)
+        (type_to_file_under(&proven) == filed_type
+            && names::are_equal(&proven.step().question().name, name))
+        .then_some(proven)
     }
 }
 
@@ -97,16 +100,7 @@ impl StepCache {
     }
 
     fn hash(&self, name: &Name) -> NameHash {
-        let mut hasher = self.hasher.build_hasher();
-        for label in name.iter() {
-            hasher.write_u8(label.len() as u8);
-            if label.iter().any(u8::is_ascii_uppercase) {
-                hasher.write(&label.to_ascii_lowercase());
-            } else {
-                hasher.write(label);
-            }
-        }
-        NameHash(hasher.finish())
+        NameHash(self.hasher.hash_one(WireName::of(name).bytes()))
     }
 
     /// The steps that answer `question`, of those whose lifetime is wanted. Its own comes first.

@@ -5,21 +5,22 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use hickory_proto::rr::Name;
-use rootsentry_dnssec::{Lifetime, Question, Step};
+use rootsentry_dnssec::{Lifetime, Question, Step, WireName};
 
 use super::map::ExpiringMap;
 use crate::delegation::Delegation;
+use crate::name_key::NameKey;
 
 /// An unchecked answer may be Bogus, so it is soon fetched again (RFC 4035 §4.7).
 pub(crate) const MAX_UNCHECKED_TTL: u32 = 30;
 
 pub(crate) struct UncheckedStore {
-    pub(crate) delegations: ExpiringMap<Name, Arc<Delegation>>,
+    pub(crate) delegations: ExpiringMap<NameKey, Arc<Delegation>>,
     pub(crate) server_addresses: ExpiringMap<Question, Vec<IpAddr>>,
     /// Address lookups that have failed, each with the time until it may be tried again.
     pub(crate) failed_lookups: ExpiringMap<Question, Lifetime>,
     /// Names that QNAME minimisation found not to be zone cuts.
-    pub(crate) non_cuts: ExpiringMap<Name, ()>,
+    pub(crate) non_cuts: ExpiringMap<NameKey, ()>,
     /// For RRSIG queries, and for clients that set CD.
     pub(crate) steps: ExpiringMap<Question, Arc<Step>>,
 }
@@ -36,10 +37,11 @@ impl UncheckedStore {
     }
 
     pub(super) fn flush(&self, top: &Name) {
-        self.delegations.discard(|zone| top.zone_of(zone));
+        let wire = WireName::of(top);
+        self.delegations.discard(|zone| zone.is_at_or_below(&wire));
         self.server_addresses.discard(|question| top.zone_of(&question.name));
         self.failed_lookups.discard(|_| true);
-        self.non_cuts.discard(|name| top.zone_of(name));
+        self.non_cuts.discard(|name| name.is_at_or_below(&wire));
         self.steps.discard(|question| top.zone_of(&question.name));
     }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use hickory_proto::rr::Name;
-use rootsentry_dnssec::{Lifetime, Now, Question, Step, names};
+use rootsentry_dnssec::{Lifetime, Now, Question, Step, WireName};
 
 use super::Iteration;
 use super::candidates::Candidates;
@@ -77,9 +77,8 @@ impl<'a> Iteration<'a> {
             };
             // Where a host's own zone is wrong about it, its parent's glue is often right.
             let now = self.context.now();
-            for above in
-                names::ancestors(&question.name).filter_map(|zone| self.delegation(&zone, now))
-            {
+            let host = WireName::of(&question.name);
+            for above in host.ancestors().filter_map(|zone| self.delegation(zone, now)) {
                 addresses.extend(above.glue_for(&question.name));
             }
             Ok(addresses)

@@ -9,7 +9,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use rootsentry_dnssec::{Question, Step, names};
+use rootsentry_dnssec::{Now, Question, Step, names};
 
 use super::Iteration;
 use super::candidates::{Candidates, Lane};
@@ -18,8 +18,9 @@ use super::pacing::Pacing;
 use super::scrub::{Asked, Meaning, Response, Scrubber};
 use super::tries::Try;
 use crate::failure::{Failure, FailureKind, Result};
+use crate::name_key::NameKey;
 use crate::statistics::count;
-use crate::upstream::{Exchange, Reply, Seat, TransportError, ZoneKey};
+use crate::upstream::{Exchange, Reply, Seat, TransportError};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Effort {
@@ -63,7 +64,7 @@ impl Iteration<'_> {
         let upstream = &self.context.upstream;
         // Behind a forwarder no zone is known, and a flood is of names with one parent.
         let zone = if self.context.settings.is_forwarding() {
-            ZoneKey::of(&names::parent(&question.name))
+            NameKey::of(&names::parent(&question.name))
         } else {
             candidates.delegation.key.clone()
         };
@@ -98,8 +99,8 @@ impl Inquiry<'_, '_> {
         while let Some(wait) = self.advance(now) {
             self.set_hopeless(seat, self.is_hopeless());
             match self.next_event(wait, seat).await {
-                Event::Replied(attempt, Ok(reply)) => {
-                    if let Some(result) = self.read(attempt.place, &reply) {
+                Event::Replied(attempt, Ok((reply, received))) => {
+                    if let Some(result) = self.read(attempt.place, &reply, received) {
                         return result;
                     }
                 }
@@ -177,10 +178,9 @@ impl Inquiry<'_, '_> {
     }
 
     /// Returns the result, if this reply settles it.
-    fn read(&mut self, place: usize, reply: &Reply) -> Option<Result<Response>> {
+    fn read(&mut self, place: usize, reply: &Reply, now: Now) -> Option<Result<Response>> {
         self.spend(place);
         let context = self.iteration.context;
-        let now = context.now();
         let zone = &self.candidates.delegation.zone;
         let candidate = &mut self.candidates.servers[place];
         let scrubber = Scrubber::new(reply, zone, now);

@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use hickory_proto::rr::{Name, RecordType};
 use parking_lot::Mutex;
-use rootsentry_dnssec::{Now, Question, Step, names};
+use rootsentry_dnssec::{Now, Question, Step, WireName, names};
 
 use self::candidates::Candidates;
 use self::inquiry::Effort;
@@ -27,6 +27,7 @@ use crate::budget::QueryBudget;
 use crate::context::Context;
 use crate::delegation::Delegation;
 use crate::failure::Result;
+use crate::name_key::NameKey;
 use crate::progress::Progress;
 use crate::request::Request;
 
@@ -84,12 +85,17 @@ impl<'a> Iteration<'a> {
         }
     }
 
-    /// The referral to `zone` that this iteration has itself been given.
-    pub(crate) fn fresh_delegation(&self, zone: &Name) -> Option<Arc<Delegation>> {
-        self.shared.lock().referrals.iter().rfind(|delegation| delegation.zone == *zone).cloned()
+    /// The referral to `zone` that this iteration has itself been given. The name is in wire form.
+    pub(crate) fn fresh_delegation(&self, zone: &[u8]) -> Option<Arc<Delegation>> {
+        self.shared
+            .lock()
+            .referrals
+            .iter()
+            .rfind(|delegation| delegation.key.bytes() == zone)
+            .cloned()
     }
 
-    pub(crate) fn delegation(&self, zone: &Name, now: Now) -> Option<Arc<Delegation>> {
+    pub(crate) fn delegation(&self, zone: &[u8], now: Now) -> Option<Arc<Delegation>> {
         let cached = || self.context.caches.unchecked.delegations.get(zone, now);
         self.fresh_delegation(zone).or_else(cached)
     }
@@ -99,7 +105,7 @@ impl<'a> Iteration<'a> {
         name: &Name,
         now: Now,
     ) -> Option<Arc<Delegation>> {
-        names::ancestors(name).find_map(|zone| self.delegation(&zone, now))
+        WireName::of(name).ancestors().find_map(|zone| self.delegation(zone, now))
     }
 
     async fn closest_delegation(&self, name: &Name, now: Now) -> Result<Arc<Delegation>> {
@@ -117,7 +123,7 @@ impl<'a> Iteration<'a> {
     fn remember(&self, delegation: Delegation) -> Arc<Delegation> {
         let delegation = Arc::new(delegation);
         let cache = &self.context.caches.unchecked.delegations;
-        cache.insert(delegation.zone.clone(), Arc::clone(&delegation), delegation.lifetime);
+        cache.insert(delegation.key.clone(), Arc::clone(&delegation), delegation.lifetime);
         self.shared.lock().referrals.push(Arc::clone(&delegation));
         delegation
     }
@@ -161,7 +167,7 @@ impl<'a> Iteration<'a> {
                     walk.minimised_left -= 1;
                     walk.candidates = walk.candidates.renewed(self.context);
                     self.context.caches.unchecked.non_cuts.insert(
-                        asked.name,
+                        NameKey::of(&asked.name),
                         (),
                         steps[0].lifetime(),
                     );
@@ -195,12 +201,14 @@ impl<'a> Iteration<'a> {
 
     /// The shortest name below the present zone that could be a cut, unless that is the whole name.
     fn minimised_question(&self, walk: &Walk) -> Option<Question> {
-        (walk.minimised_left > 0 && !walk.candidates.are_slow()).then_some(())?;
         let name = &walk.question.name;
+        let depths = walk.known_depth + 1..names::depth(name);
+        (walk.minimised_left > 0 && !depths.is_empty() && !walk.candidates.are_slow())
+            .then_some(())?;
         let non_cuts = &self.context.caches.unchecked.non_cuts;
-        let mut shorter =
-            (walk.known_depth + 1..names::depth(name)).map(|labels| names::ancestor(name, labels));
-        let name = shorter.find(|name| non_cuts.get(name, self.context.now()).is_none())?;
+        let mut shorter = depths.map(|labels| names::ancestor(name, labels));
+        let name = shorter
+            .find(|name| non_cuts.get(WireName::of(name).bytes(), self.context.now()).is_none())?;
         Some(Question { name, qtype: RecordType::A })
     }
 }

@@ -236,7 +236,10 @@ impl Inquiry<'_, '_> {
         let tries = &mut self.candidates.servers[place].tries;
         pacing.retries += i32::from(*tries > 0);
         *tries += 1;
-        let backed_off = timeout.mul_f64(1.5_f64.powi(pacing.retries.min(16)));
+        let backed_off = match pacing.retries {
+            0 => timeout,
+            retries => timeout.mul_f64(1.5_f64.powi(retries.min(16))),
+        };
         pacing.last_sent = now;
         pacing.next_retry = now + backed_off.min(MAX_RETRY_INTERVAL / rivals);
     }

@@ -11,7 +11,8 @@ use rootsentry_dnssec::{Denial, Now, Question, Rrset, Step};
 
 use crate::budget::MAX_ALIASES;
 use crate::delegation::{Delegation, Glue, Referral, on_dns_port};
-use crate::upstream::{Reply, ZoneKey};
+use crate::name_key::NameKey;
+use crate::upstream::Reply;
 
 /// The longest proof takes three, but one reply may hold those of several aliases.
 const MAX_NSECS: usize = 8;
@@ -176,7 +177,7 @@ impl<'a> Scrubber<'a> {
         let referral = || Referral { parent: self.zone.clone(), ds: self.ds_at(ns) };
         Delegation {
             zone: ns.name.clone(),
-            key: ZoneKey::of(&ns.name),
+            key: NameKey::of(&ns.name),
             glue: glue.take(2 * MAX_SERVERS).collect(),
             hosts,
             referral: (ns.name != *self.zone).then(referral),

@@ -10,6 +10,7 @@ use foldhash::HashMap;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared, WeakShared};
 use hickory_proto::op::ResponseCode;
+use rootsentry_dnssec::Now;
 
 use super::{Exchange, Query, Reply, TransportError, Upstream, ZoneType, transport};
 use crate::budget::DEADLINE;
@@ -159,7 +160,7 @@ impl Upstream {
         let result = self.with_fallbacks(details).await;
         match (&result, &details.zone) {
             (
-                Ok(Reply { rcode: ResponseCode::NoError | ResponseCode::NXDomain, .. }),
+                Ok((Reply { rcode: ResponseCode::NoError | ResponseCode::NXDomain, .. }, _)),
                 Some(zone),
             ) => {
                 self.zones.note_reply(zone);
@@ -168,14 +169,15 @@ impl Upstream {
             (Err(TransportError::Local(cause)), _) => self.note_local_fault(cause),
             (Err(_), _) => _ = self.servers.note_silence(&details.query, details.sent, self.now()),
         }
-        result.map(Arc::new)
+        result.map(|(reply, received)| (reply.into(), received))
     }
 
-    async fn with_fallbacks(&self, details: &Details) -> Result<Reply, TransportError> {
+    async fn with_fallbacks(&self, details: &Details) -> Result<(Reply, Now), TransportError> {
         let query = &details.query;
         let mut reply = self.udp(query, true).await?;
         // Each try has its own port and ID, so even a late reply gives a true round trip.
-        let now = self.now();
+        let mut received = self.clock.now();
+        let now = received.monotonic();
         let rtt = now.saturating_sub(details.sent);
         self.servers.note_reply(query.server, rtt, now);
         self.counters.round_trip.observe(rtt, 1);
@@ -186,12 +188,14 @@ impl Upstream {
         let edns = reply.has_edns || !is_rejected;
         if !edns {
             reply = self.udp(query, edns).await?;
+            received = self.clock.now();
         }
         if reply.truncated {
             count(&self.counters.queries);
             reply = transport::tcp(&*self.network, query, edns).await?;
+            received = self.clock.now();
         }
-        Ok(reply)
+        Ok((reply, received))
     }
 
     async fn udp(&self, query: &Query, edns: bool) -> Result<Reply, TransportError> {

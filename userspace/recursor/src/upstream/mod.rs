@@ -16,6 +16,7 @@ use std::time::Duration;
 
 use foldhash::quality::RandomState;
 use parking_lot::Mutex;
+use rootsentry_dnssec::Now;
 
 pub(crate) use self::flight::Flight;
 use self::flight::Flights;
@@ -27,14 +28,15 @@ pub(crate) use self::servers::Assessment;
 use self::servers::Servers;
 pub(crate) use self::transport::TransportError;
 use self::zones::Zones;
-pub(crate) use self::zones::{Health, ZoneKey, ZoneType};
+pub(crate) use self::zones::{Health, ZoneType};
 use crate::statistics::{Counters, count};
 use crate::world::{Clock, Network};
 
 /// A fault of this host is logged no more often than this.
 const LOG_INTERVAL: Duration = Duration::from_secs(60);
 
-pub(crate) type Exchange = Result<Arc<Reply>, TransportError>;
+/// A reply, with when it came.
+pub(crate) type Exchange = Result<(Arc<Reply>, Now), TransportError>;
 
 pub(crate) struct Upstream {
     network: Arc<dyn Network>,

@@ -148,7 +148,7 @@ mod tests {
                 3 => RData::MX(MX::new(10, name(rng))),
                 4 => RData::SOA(SOA::new(name(rng), name(rng), 1, 2, 3, 4, 5)),
                 5 => RData::SRV(SRV::new(1, 2, 3, name(rng))),
-                _ => RData::TXT(TXT::from_bytes(vec![b"\xc0\x0c"])),
+                _ => RData::TXT(TXT::try_new([[0xc0, 12]].into_iter()).unwrap()),
             };
             Theirs::from_rdata(name(rng), rng.u32(..1000), data)
         };

@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 
-use super::ZoneKey;
+use crate::name_key::NameKey;
 
 /// The shares of all waiting questions that one zone may have: hopeless ones, and any at all.
 const HOPELESS_SHARE: usize = 16;
@@ -25,20 +25,20 @@ struct Occupant {
 /// For each zone, the questions that wait for its servers, oldest first.
 #[derive(Default)]
 pub(crate) struct Seats {
-    by_zone: Mutex<HashMap<ZoneKey, BTreeMap<u64, Arc<Occupant>>>>,
+    by_zone: Mutex<HashMap<NameKey, BTreeMap<u64, Arc<Occupant>>>>,
     serial: AtomicU64,
 }
 
 pub(crate) struct Seat<'a> {
     seats: &'a Seats,
-    zone: ZoneKey,
+    zone: NameKey,
     serial: u64,
     occupant: Arc<Occupant>,
 }
 
 impl Seats {
     /// `None` if the zone has its whole share of `max_waiting`, and none of that is hopeless.
-    pub(crate) fn take(&self, zone: ZoneKey, max_waiting: usize) -> Option<Seat<'_>> {
+    pub(crate) fn take(&self, zone: NameKey, max_waiting: usize) -> Option<Seat<'_>> {
         let mut by_zone = self.by_zone.lock();
         let seated = by_zone.entry(zone.clone()).or_default();
         while seated.len() > max_waiting / HOPELESS_SHARE
@@ -91,7 +91,7 @@ mod tests {
     #[test]
     fn a_zone_gives_up_its_oldest_hopeless_work_and_otherwise_keeps_to_its_share() {
         let seats = Seats::default();
-        let take = |zone| seats.take(ZoneKey::of(&Name::from_ascii(zone).unwrap()), 32);
+        let take = |zone| seats.take(NameKey::of(&Name::from_ascii(zone).unwrap()), 32);
         let held: Vec<Seat<'_>> = (0..20).filter_map(|_| take("slow.")).collect();
         assert_eq!(held.len(), 16);
         assert!(take("other.").is_some());

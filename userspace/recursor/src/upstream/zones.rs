@@ -1,14 +1,14 @@
 //! Zones whose servers have all stopped answering. This is kept for each type apart, since some
 //! servers ignore one type and answer the rest (RFC 8906 §3.1.2).
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::quality::RandomState;
-use hickory_proto::rr::{Name, RecordType};
+use hickory_proto::rr::RecordType;
 use quick_cache::UnitWeighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
-use rootsentry_dnssec::{ALLOCATION_OVERHEAD, HeapSize, WireName};
+
+use crate::name_key::NameKey;
 
 const REMEMBERED_ZONES: usize = 8192;
 const MEMORY: Duration = Duration::from_secs(300);
@@ -17,26 +17,10 @@ const SILENT_AFTER_TIMEOUTS: u32 = 6;
 /// No server is slow enough to be mistaken for dead after this, and still be of use to a client.
 const DEAD_AFTER: Duration = Duration::from_secs(7);
 
-/// A zone's name, in a form that is quick to copy, hash and compare.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct ZoneKey(Arc<[u8]>);
-
-impl ZoneKey {
-    pub(crate) fn of(zone: &Name) -> Self {
-        Self(WireName::of(zone).bytes().into())
-    }
-}
-
-impl HeapSize for ZoneKey {
-    fn heap_size(&self) -> usize {
-        2 * size_of::<usize>() + self.0.len() + ALLOCATION_OVERHEAD
-    }
-}
-
 /// A zone, with the type that it is asked for.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct ZoneType {
-    pub(crate) zone: ZoneKey,
+    pub(crate) zone: NameKey,
     pub(crate) qtype: RecordType,
 }
 

@@ -6,26 +6,32 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use hickory_proto::rr::{Name, RecordType};
 use rootsentry_dnssec::{
-    self as dnssec, Cut, ExtendedError, InfoCode, Insecure, Now, Proven, Question, ZoneKeys, names,
+    self as dnssec, Cut, ExtendedError, InfoCode, Insecure, Now, Proven, Question, WireName,
+    ZoneKeys, names,
 };
 
 use super::Validator;
 use crate::budget::MAX_DEPTH;
 use crate::cache::{Fetch, Purpose};
 use crate::failure::{Failure, Result};
+use crate::name_key::NameKey;
 
 impl Validator<'_> {
     pub(super) fn known_keys(&self, zone: &Name) -> Option<Arc<ZoneKeys>> {
         let now = self.context.now();
         recall(&self.keys, zone).or_else(|| {
-            let keys = self.context.caches.proven.keys.get(zone, now)?;
+            let keys = self.context.caches.proven.keys.get(WireName::of(zone).bytes(), now)?;
             self.request.takes_as_fresh(keys.lifetime(), now).then_some(keys)
         })
     }
 
     pub(super) fn remember_keys(&mut self, zone: &Name, keys: ZoneKeys) {
         let keys = Arc::new(keys);
-        self.context.caches.proven.keys.insert(zone.clone(), Arc::clone(&keys), keys.lifetime());
+        self.context.caches.proven.keys.insert(
+            NameKey::of(zone),
+            Arc::clone(&keys),
+            keys.lifetime(),
+        );
         self.keys.push((zone.clone(), keys));
     }
 
@@ -60,7 +66,7 @@ impl Validator<'_> {
     pub(super) async fn cut(&mut self, name: &Name) -> Result<Cut> {
         let now = self.context.now();
         let known = recall(&self.cuts, name).or_else(|| {
-            let cut = self.context.caches.proven.cuts.get(name, now)?;
+            let cut = self.context.caches.proven.cuts.get(WireName::of(name).bytes(), now)?;
             self.request.takes_as_fresh(cut.lifetime(), now).then_some(cut)
         });
         match known {
@@ -83,7 +89,7 @@ impl Validator<'_> {
             let cut = self.find_cut(name).await;
             self.depth -= 1;
             let cut = cut?;
-            self.context.caches.proven.cuts.insert(name.clone(), cut.clone(), cut.lifetime());
+            self.context.caches.proven.cuts.insert(NameKey::of(name), cut.clone(), cut.lifetime());
             self.cuts.push((name.clone(), cut.clone()));
             Ok(cut)
         }
@@ -132,13 +138,14 @@ impl Validator<'_> {
     /// The DS records, or the proof of none, that came with the referral. They have a TTL of their
     /// own, which may end long before the delegation's.
     async fn ds_from_referral(&mut self, zone: &Name) -> Option<Proven> {
-        let delegation = self.iteration.delegation(zone, self.context.now())?;
+        let zone = &NameKey::of(zone);
+        let delegation = self.iteration.delegation(zone.bytes(), self.context.now())?;
         let referral = delegation.referral.as_ref()?;
         let ds = self.validate(&referral.ds, &referral.parent).await.ok()?.proven;
         let is_usable = self.request.takes_as_fresh(ds.step().lifetime(), self.context.now())
             || self
                 .iteration
-                .fresh_delegation(zone)
+                .fresh_delegation(zone.bytes())
                 .is_some_and(|own| Arc::ptr_eq(&own, &delegation));
         is_usable.then_some(ds)
     }

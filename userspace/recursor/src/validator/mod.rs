@@ -132,7 +132,7 @@ impl<'a> Validator<'a> {
 
     async fn accept(&mut self, step: &Step, zone: &Name) -> Result<Arc<Proven>> {
         let validated = self.validate(step, zone).await?;
-        Ok(self.context.caches.proven.insert(validated, self.context.now()))
+        Ok(self.context.caches.proven.insert(validated, &*self.context.upstream.clock))
     }
 
     /// If a later step fails, the chain stops short of it, so that its own servers are asked.
@@ -164,6 +164,6 @@ impl<'a> Validator<'a> {
         let zone = &step.question().name;
         let validated = self.validate_as(step, zone).await?;
         let validated = validated.ok_or_else(|| chain_of_trust::no_keys(zone))?;
-        Ok(self.context.caches.proven.insert(validated, self.context.now()))
+        Ok(self.context.caches.proven.insert(validated, &*self.context.upstream.clock))
     }
 }

@@ -3,19 +3,45 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use futures_util::future::AbortHandle;
 use rootsentry_recursor::{Failure, FailureKind, Request as RecursorRequest};
 use rootsentry_sentinel::dns::SERVFAIL;
 use rootsentry_sentinel::signal::Signal;
 use rootsentry_sentinel::{Reason, Stage};
 use tokio::sync::oneshot;
 
-use super::errand::Errand;
+use super::errand::{Errand, Unstarted};
 use super::request::{Key, Request};
 use super::{Disposition, Session, pack, write};
 use crate::answer_cache::Packed;
 use crate::resolver::Resolver;
 use crate::statistics::Limit;
+use crate::view::View;
 use crate::waiting::{Channel, Client, Deliver, Entry, Table, Waiter};
+
+impl Session<'_> {
+    /// Answers a query that [`Self::answer`] called a miss. The work begins when the session ends.
+    pub(crate) fn answer_later(
+        &mut self,
+        query: &[u8],
+        client: IpAddr,
+        channel: Channel,
+        deliver: Deliver,
+    ) {
+        let Ok(request) = Request::parse(query, true) else { return };
+        let key = request.key();
+        let Some(mut wanted) = key.request() else { return };
+        wanted.signals = Signal::all_in(query);
+        let waiter = Waiter {
+            query: request.without_options(),
+            channel,
+            stage: self.stage,
+            arrived: self.now.monotonic(),
+            deliver,
+        };
+        self.errands.extend(self.resolver.wait(&self.view, &key, wanted, client.into(), waiter));
+    }
+}
 
 impl Resolver {
     /// The reply that `client` would get over TCP, if any.
@@ -36,7 +62,7 @@ impl Resolver {
         }
     }
 
-    /// Answers a query that [`Session::answer`] called a miss.
+    /// For a miss whose session has ended.
     pub(crate) fn answer_later(
         self: &Arc<Self>,
         query: &[u8],
@@ -45,55 +71,52 @@ impl Resolver {
         stage: Stage,
         deliver: Deliver,
     ) {
-        let Ok(request) = Request::parse(query, true) else { return };
-        let key = request.key();
-        let Some(mut wanted) = key.request() else { return };
-        wanted.signals = Signal::all_in(query);
-        let arrived = self.clock.now().monotonic();
-        let waiter = Waiter { query: request.without_options(), channel, stage, arrived, deliver };
-        self.wait(key, wanted, client.into(), waiter);
+        Session::new(self, stage).answer_later(query, client, channel, deliver);
     }
 
+    /// Returns the errand, if the question needs a new one.
     fn wait(
         self: &Arc<Self>,
-        key: Key,
+        view: &View,
+        key: &Key,
         mut wanted: RecursorRequest,
         client: Client,
         waiter: Waiter,
-    ) {
+    ) -> Option<Unstarted> {
         let arrived = waiter.arrived;
-        let view = self.view.load();
         let mut table = self.waiting.lock();
         if let Some((serial, entry)) = table.find(key.bytes()) {
             wanted.progress = Arc::clone(&entry.progress);
             // Those before it have been given the stale answer already, if there is one.
             let timer = view.recursor.client_response_timer(&wanted.question);
             let is_late = timer.is_some_and(|timer| arrived >= entry.started + timer);
-            if let Some(stale) = is_late.then(|| self.stale(&key, &wanted)).flatten() {
+            if let Some(stale) = is_late.then(|| self.stale(key, &wanted)).flatten() {
                 drop(table);
-                return self.reply_to(vec![waiter], &stale, Reason::Resolved);
+                self.reply_to(vec![waiter], &stale, Reason::Resolved);
+                return None;
             }
             if let Some(waiter) = table.join(serial, waiter) {
                 drop(table);
-                self.shed(&key, &wanted, vec![waiter], Limit::Duplicates);
+                self.shed(key, &wanted, vec![waiter], Limit::Duplicates);
             }
-            return;
+            return None;
         }
 
         let mut evicted = None;
         if table.questions() >= view.recursor.max_waiting() {
             let Some((victim, limit)) = table.victim(client) else {
                 drop(table);
-                return self.shed(&key, &wanted, vec![waiter], Limit::Table);
+                self.shed(key, &wanted, vec![waiter], Limit::Table);
+                return None;
             };
             evicted = table.remove(victim).map(|entry| (entry, limit));
         }
         let errand = self.enter(&mut table, key, wanted, client, vec![waiter]);
         drop(table);
-        self.runtime.spawn(errand.run());
         if let Some((entry, limit)) = evicted {
             self.evict(entry, limit);
         }
+        Some(errand)
     }
 
     /// Fetches a popular answer again before it expires, if clients leave room for that.
@@ -103,36 +126,40 @@ impl Resolver {
         let max_waiting = self.view.load().recursor.max_waiting();
         let mut table = self.waiting.lock();
         if table.questions() < max_waiting * 3 / 4 && table.find(key.bytes()).is_none() {
-            let errand = self.enter(&mut table, key, wanted, Client::NOBODY, Vec::new());
+            let errand = self.enter(&mut table, &key, wanted, Client::NOBODY, Vec::new());
             drop(table);
-            self.runtime.spawn(errand.run());
+            self.start(vec![errand]);
         }
     }
 
     fn enter(
         self: &Arc<Self>,
         table: &mut Table,
-        key: Key,
+        key: &Key,
         request: RecursorRequest,
         client: Client,
         waiters: Vec<Waiter>,
-    ) -> Errand {
+    ) -> Unstarted {
         let started =
             waiters.first().map_or_else(|| self.clock.now().monotonic(), |first| first.arrived);
-        let eviction = Arc::default();
+        let (eviction, registration) = AbortHandle::new_pair();
+        let key: Arc<[u8]> = key.bytes().into();
         let serial = table.insert(Entry {
-            key: key.bytes().into(),
+            key: Arc::clone(&key),
             client,
             started,
             progress: Arc::clone(&request.progress),
-            eviction: Arc::clone(&eviction),
+            eviction,
             waiters,
         });
-        Errand { resolver: Arc::clone(self), serial, key, request, started, eviction }
+        Unstarted(
+            Errand { resolver: Arc::clone(self), serial, key, request, started },
+            registration,
+        )
     }
 
     fn evict(self: &Arc<Self>, entry: Entry, limit: Limit) {
-        entry.eviction.notify_one();
+        entry.eviction.abort();
         let key = Key::from_bytes(&entry.key);
         if let Some(mut request) = key.request() {
             request.progress = entry.progress;
@@ -196,7 +223,13 @@ impl Resolver {
             if packed.generation != session.view.generation && packed.rcode != SERVFAIL as u8 {
                 let key = request.key();
                 if let Some(wanted) = key.request() {
-                    self.wait(key, wanted, Client::NOBODY, waiter);
+                    session.errands.extend(self.wait(
+                        &session.view,
+                        &key,
+                        wanted,
+                        Client::NOBODY,
+                        waiter,
+                    ));
                 }
                 continue;
             }

@@ -16,6 +16,7 @@ use rootsentry_datapath::{Counters, HotAnswer, HotCache, monotonic_now};
 use rootsentry_dnssec::{InfoCode, Now};
 use rootsentry_sentinel::{Dialects, Reason, Response, Stage, Verdict, dns, signal};
 
+use self::errand::Unstarted;
 use self::request::{Key, Rejection, Request};
 use self::write::Writer;
 use crate::answer_cache::{Packed, Parts};
@@ -27,7 +28,7 @@ use crate::waiting::Channel;
 pub(crate) enum Disposition {
     /// A reply of this length has been written.
     Reply(usize),
-    /// It needs [`Resolver::answer_later`].
+    /// It needs [`Session::answer_later`].
     Miss,
     Ignore,
 }
@@ -42,6 +43,7 @@ pub(crate) struct Session<'a> {
     stage: Stage,
     counts: Counters,
     replies: Replies,
+    errands: Vec<Unstarted>,
 }
 
 impl<'a> Session<'a> {
@@ -54,6 +56,7 @@ impl<'a> Session<'a> {
             stage,
             counts: Counters::default(),
             replies: Replies::default(),
+            errands: Vec::new(),
         }
     }
 
@@ -191,5 +194,6 @@ impl Drop for Session<'_> {
     fn drop(&mut self) {
         self.resolver.counters.add(self.stage, &self.counts);
         self.resolver.totals.add(&self.replies);
+        self.resolver.start(std::mem::take(&mut self.errands));
     }
 }

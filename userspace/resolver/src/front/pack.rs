@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::RecordType;
-use rootsentry_dnssec::{Encoder, Now, Rrset, Step, WireName};
+use rootsentry_dnssec::{Encoder, Now, Rrset, Step, WireName, names};
 use rootsentry_recursor::{Answer, Failure, FailureKind};
 use rootsentry_sentinel::dns::{CLASS_IN, HEADER_LEN};
 
@@ -77,20 +77,18 @@ struct Records {
 
 impl Records {
     /// Writes each RRset once, and returns the number of records.
-    fn section<'r>(&mut self, rrsets: impl Iterator<Item = &'r Arc<Rrset>>) -> Option<u16> {
-        let mut written: Vec<&Rrset> = Vec::new();
+    fn section<'r>(&mut self, rrsets: impl Iterator<Item = &'r Arc<Rrset>> + Clone) -> Option<u16> {
         let mut count: u16 = 0;
-        for rrset in rrsets {
+        for (place, rrset) in rrsets.clone().enumerate() {
             // A zone cut has two NSEC RRsets, the parent's and the child's.
-            let is_same = |done: &&Rrset| {
+            let is_same = |done: &Arc<Rrset>| {
                 done.record_type == rrset.record_type
-                    && done.name == rrset.name
+                    && names::are_equal(&done.name, &rrset.name)
                     && (!rrset.is_nsec() || done.data == rrset.data)
             };
-            if written.iter().any(is_same) {
+            if rrsets.clone().take(place).any(is_same) {
                 continue;
             }
-            written.push(rrset);
             let owner = WireName::of(&rrset.name);
             let signatures = if self.signed { &*rrset.signatures } else { &[] };
             let data = rrset.data.iter().map(|data| (rrset.record_type, data));

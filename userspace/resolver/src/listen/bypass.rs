@@ -101,13 +101,7 @@ impl BypassSession<'_> {
                     Some(Posted::Joined) => {}
                     Some(Posted::Refused) | None => through_socket(reply),
                 };
-                resolver.answer_later(
-                    query,
-                    client,
-                    Channel::Udp,
-                    Stage::Worker,
-                    Box::new(deliver),
-                );
+                self.session.answer_later(query, client, Channel::Udp, Box::new(deliver));
             }
             Disposition::Ignore => {}
         }

@@ -36,13 +36,7 @@ pub(super) async fn serve(
                     Disposition::Reply(len) => return Some(len),
                     Disposition::Miss => {
                         let deliver = resolver.through(&socket, *peer);
-                        resolver.answer_later(
-                            query,
-                            peer.remote.ip(),
-                            channel,
-                            Stage::Socket,
-                            Box::new(deliver),
-                        );
+                        session.answer_later(query, peer.remote.ip(), channel, Box::new(deliver));
                     }
                     Disposition::Ignore => {}
                 }
