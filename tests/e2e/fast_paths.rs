@@ -189,6 +189,11 @@ fn a_client_outside_allow_gets_no_cached_answer() {
     daemon.ctl("reload").run();
     (0..20).for_each(|_| assert_eq!(inside.rcode(&ask), 5));
     heat(&daemon, &outside, &ask);
+    // The programs map IPv4 into IPv6, but no IPv6 network may hold it.
+    lab.write("conf", "allow = ['::/0']");
+    daemon.ctl("reload").run();
+    heat(&daemon, &outside, &ask);
+    (0..20).for_each(|_| assert_eq!(inside.rcode(&ask), 5));
 }
 
 #[test]

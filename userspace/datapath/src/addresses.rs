@@ -14,6 +14,8 @@ use crate::{netlink, routing};
 pub(crate) struct Local {
     /// Every address of this host, on any interface, and the networks of its `local` routes.
     pub(crate) networks: Vec<IpNet>,
+    /// The last address of each of its IPv4 networks (RFC 1122 §3.2.1.3).
+    pub(crate) broadcasts: Vec<IpNet>,
     /// Whether other addresses are local for the packets that a policy rule picks.
     pub(crate) by_policy: bool,
 }
@@ -26,6 +28,12 @@ impl Local {
             let ipv4 = address.as_sockaddr_in().map(|ipv4| IpAddr::from(ipv4.ip()));
             let ipv6 = address.as_sockaddr_in6().map(|ipv6| ipv6.ip().into());
             local.networks.extend(ipv4.or(ipv6).map(IpNet::from));
+            let netmask = entry.netmask.and_then(|mask| Some(mask.as_sockaddr_in()?.ip().into()));
+            let network =
+                ipv4.zip(netmask).and_then(|(ip, mask)| IpNet::with_netmask(ip, mask).ok());
+            // A /31 has none (RFC 3021).
+            let network = network.filter(|network| network.prefix_len() < 31);
+            local.broadcasts.extend(network.map(|network| IpNet::from(network.broadcast())));
         }
         for family in [AddressFamily::Inet, AddressFamily::Inet6] {
             let mut filter = RouteMessage::default();

@@ -14,7 +14,7 @@ use aya_log::EbpfLogger;
 use ipnet::IpNet;
 use rootsentry_common::arrival::Arrival;
 use rootsentry_common::hot::Slot;
-use rootsentry_common::maps::{Address, Host, Shared};
+use rootsentry_common::maps::{Address, Host, MAX_ADDRESSES, NO_CLIENT, Shared};
 use rootsentry_common::{Dialects, Reason, Stage, TagSet, stream};
 
 use crate::arrivals::ArrivalTable;
@@ -248,11 +248,17 @@ impl Programs {
 
     /// Makes `addresses` the ones that count as this host's.
     pub fn set_addresses(&mut self, addresses: &[IpAddr]) -> Result<(), Error> {
-        self.set_networks(&addresses.iter().copied().map(IpNet::from).collect::<Vec<_>>())
+        self.set_networks(&addresses.iter().copied().map(IpNet::from).collect::<Vec<_>>(), &[])
     }
 
-    pub(crate) fn set_networks(&mut self, networks: &[IpNet]) -> Result<(), Error> {
-        tries::replace(&mut self.addresses, networks.iter().map(|&network| (network, 0))).doing(
+    /// No client has an address in `others`. They are left out if there is no room.
+    pub(crate) fn set_networks(&mut self, ours: &[IpNet], others: &[IpNet]) -> Result<(), Error> {
+        // The map holds the old and the new for a moment.
+        let room = (MAX_ADDRESSES / 2).saturating_sub(ours.len());
+        let others = others.iter().filter(|&other| !ours.iter().any(|own| own.contains(other)));
+        let others = others.take(room).map(|&network| (network, NO_CLIENT));
+        let entries = ours.iter().map(|&network| (network, 0)).chain(others);
+        tries::replace(&mut self.addresses, entries).doing(
             "tell the eBPF programs this host's addresses",
             "keep to 4,096 addresses, or gather them in `local` routes",
         )

@@ -37,18 +37,18 @@ impl Surroundings {
         policy: &Policy,
     ) -> Result<(), Error> {
         let local = Local::read().doing("list addresses", netlink::REMEDY)?;
-        let networks = if self.is_serving {
-            local.listened_on(&policy.listen)
+        let (networks, others) = if self.is_serving {
+            (local.listened_on(&policy.listen), [local.networks, local.broadcasts].concat())
         } else {
             self.rules = redirects::redirects().doing("list firewall rules", netlink::REMEDY)?;
             self.redirects = local.by_policy || !self.rules.is_empty();
-            local.networks
+            (local.networks, Vec::new())
         };
         self.tell_redirects(attachments);
         // The programs look at a route's own address again after any change.
         self.rerouted.changes += 1;
         attachments.iter_mut().try_for_each(|Attachment { programs, .. }| {
-            let outcome = programs.set_networks(&networks);
+            let outcome = programs.set_networks(&networks, &others);
             programs.host().route_changes.set(self.rerouted.changes);
             outcome
         })

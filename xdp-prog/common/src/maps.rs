@@ -7,6 +7,8 @@ use crate::{Dialects, TagSet};
 
 pub const MAX_QUEUES: usize = 256;
 pub const MAX_ADDRESSES: usize = 4096;
+/// Marks an address that the programs do not work for, but that no client can have either.
+pub const NO_CLIENT: u8 = 1;
 pub const MAX_NETWORKS: usize = 65_536;
 /// Networks whose routes have changed.
 pub const MAX_REROUTED: usize = 8192;

@@ -7,7 +7,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::lpm_trie::Key;
 use aya_ebpf::maps::{Array, LpmTrie, PerCpuArray, XskMap};
 use aya_ebpf::programs::TcContext;
-use rootsentry_common::maps::{Host, MAX_ADDRESSES, MAX_QUEUES, Shared};
+use rootsentry_common::maps::{Host, MAX_ADDRESSES, MAX_QUEUES, NO_CLIENT, Shared};
 use rootsentry_common::{Label, Reason, Stage};
 use rootsentry_ebpf::datagram::Address;
 use rootsentry_ebpf::packet::{opaque, widen};
@@ -68,7 +68,13 @@ pub fn trusts(shared: &Shared, label: Label) -> bool {
 
 #[inline(always)]
 pub fn is_ours(address: &Address) -> bool {
-    ADDRESSES.get(Key::new(128, *address)).is_some()
+    ADDRESSES.get(Key::new(128, *address)).is_some_and(|&kind| kind != NO_CLIENT)
+}
+
+/// Whether `address` is neither this host's nor the broadcast address of one of its networks.
+#[inline(always)]
+pub fn may_be_client(address: &Address) -> bool {
+    ADDRESSES.get(Key::new(128, *address)).is_none()
 }
 
 /// Whether a packet that arrives for `address` may be delivered on this host. Only the firewall

@@ -27,6 +27,8 @@ use crate::{routes, sockets, steer};
 
 /// A response is popular if another to the same query came no longer ago than this.
 const POPULAR_WITHIN_NS: u64 = 5_000_000_000;
+/// A query that has had no response for this long is taken to be lost.
+const LONGEST_WAIT_NS: u64 = 30_000_000_000;
 /// Spares the worker a flood of what it cannot keep.
 const SAMPLE_EVERY_NS: u64 = 20_000_000;
 
@@ -47,6 +49,8 @@ static SAMPLES: RingBuf = RingBuf::with_byte_size(4096, 0);
 struct Asked {
     token: Word,
     time: Word,
+    /// The queries with this token that have had no response.
+    open: Word,
     /// Its key. The shape is zero if its response must teach nothing.
     shape: Word,
     hash: Word,
@@ -82,7 +86,7 @@ pub fn answer(ctx: &XdpContext) -> Option<u32> {
     let (mut shape, mut hash) = (0, 0);
     if let Some((query, key)) = plain_query(packet, datagram, shared) {
         if let Some(found) = key.find(shared, now)
-            && may_answer(ctx, datagram, shared, now).is_some()
+            && may_answer(ctx, datagram, now).is_some()
             && let Some(action) = hot::reply(ctx, datagram, query, found, shared, now)
         {
             return Some(action);
@@ -90,10 +94,16 @@ pub fn answer(ctx: &XdpContext) -> Option<u32> {
         (shape, hash) = (key.shape, key.hash);
     }
     let asked = ASKED.get(arrival::slot(token))?;
-    // With two queries open under one port and ID, a response could be to either.
-    asked.shape.set(if asked.token.get() == token { 0 } else { shape });
+    if asked.token.get() == token && now < asked.time.get() + LONGEST_WAIT_NS {
+        // With two queries open under one port and ID, a response could be to either.
+        asked.shape.set(0);
+        asked.open.set(asked.open.get() + 1);
+        return None;
+    }
+    asked.shape.set(shape);
     asked.hash.set(hash);
     asked.time.set(now);
+    asked.open.set(1);
     asked.token.set(token);
     None
 }
@@ -101,6 +111,7 @@ pub fn answer(ctx: &XdpContext) -> Option<u32> {
 /// The query and its key, if that holds all there is to it: no option, signature or odd flag.
 #[inline(always)]
 fn plain_query(packet: Packet, datagram: Datagram, shared: &Shared) -> Option<(Query, Key)> {
+    steer::check_headers(packet, datagram, shared)?;
     let query = Query::read(packet, datagram).ok()?;
     if datagram.fragment || query.flags & !(AD | CD) != RD || query.question.class != CLASS_IN {
         return None;
@@ -124,10 +135,9 @@ fn plain_query(packet: Packet, datagram: Datagram, shared: &Shared) -> Option<(Q
 
 /// Whether the validator would get this query, and answer it.
 #[inline(always)]
-fn may_answer(ctx: &XdpContext, datagram: Datagram, shared: &Shared, now: u64) -> Option<()> {
+fn may_answer(ctx: &XdpContext, datagram: Datagram, now: u64) -> Option<()> {
     let packet = Packet::of_xdp(ctx);
     Route::of(packet, datagram, End::Source)?.is_known(now)?;
-    steer::check_headers(packet, datagram, shared)?;
     sockets::has_listener(ctx, datagram)
 }
 
@@ -138,17 +148,20 @@ pub fn observe(ctx: &TcContext) -> Option<()> {
     datagram.port(Packet::of_tc(ctx), End::Source).filter(|&port| port == PORT.load())?;
     pull(ctx, (datagram.payload() + HEADER_LEN) as u32).ok()?;
     let (packet, generation) = (Packet::of_tc(ctx), maps::shared()?.cache_generation.get());
-    let token = token(packet, datagram, End::Destination, generation)?;
-    let asked = ASKED.get(arrival::slot(token)).filter(|asked| asked.token.get() == token)?;
-    asked.token.set(0);
-    let (shape, hash) = (asked.shape.get(), asked.hash.get());
     let route = Route::of(packet, datagram, End::Destination)?;
-    if shape == 0 || routes::has_offloaded_tag(ctx) || !maps::is_ours(&route.own) {
-        return None;
-    }
     let flags = packet.read_be16(datagram.payload() + 2)?;
     if flags & RCODE == REFUSED {
         route.forget();
+    }
+    let token = token(packet, datagram, End::Destination, generation)?;
+    let asked = ASKED.get(arrival::slot(token)).filter(|asked| asked.token.get() == token)?;
+    let (shape, hash, open) = (asked.shape.get(), asked.hash.get(), asked.open.get());
+    asked.open.set(open.saturating_sub(1));
+    if open <= 1 {
+        asked.token.set(0);
+    }
+    if shape == 0 || routes::has_offloaded_tag(ctx) || !maps::is_ours(&route.own) {
+        return None;
     }
     // A server may give its own names even to a client that it would not recurse for.
     if flags & (QR | AA | TC | RA) != QR | RA || !matches!(flags & RCODE, NOERROR | NXDOMAIN) {

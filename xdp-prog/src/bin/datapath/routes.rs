@@ -107,6 +107,6 @@ fn is_vouched_for(packet: Packet, datagram: Datagram) -> Option<()> {
     }
     let [client, own] = datagram.ends(packet, End::Source)?;
     let is_sound = is_unicast(client, datagram.ipv6) && is_unicast(own, datagram.ipv6);
-    (is_sound && holds(&VOUCHED, client) && maps::is_ours(&own) && !maps::is_ours(&client))
+    (is_sound && holds(&VOUCHED, client) && maps::is_ours(&own) && maps::may_be_client(&client))
         .then_some(())
 }
