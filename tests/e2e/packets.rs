@@ -19,7 +19,7 @@ pub fn assert_rewritten(client: &Client, ask: &Ask) {
     assert_eq!(client.exchange(&ask.wire()), servfail(&ask.wire()), "{ask:?}");
 }
 
-fn each_style(ask: Ask) -> [Ask; 4] {
+pub fn each_style(ask: Ask) -> [Ask; 4] {
     [ask.clone(), ask.clone().ad(), ask.clone().dnssec_ok(), ask.option(10, b"a cookie")]
 }
 

@@ -36,6 +36,27 @@ impl Cases<'_> {
         }
     }
 
+    pub fn filter_caches_and_rewrites_in_the_kernel(&self) {
+        Device::Virtio.select(self.guest);
+        self.wait_for_answers();
+        let arguments = filter_arguments(Device::Virtio);
+        let _daemon = self.start(&format!("{arguments} --cache --rewrite kernel"));
+        self.wait_for_the_kernel_cache();
+        let status = self.status();
+        assert!(status["counters"]["egress"]["not_ta_servfail"].as_u64() > Some(0), "{status:#}");
+        assert_eq!(status["counters"]["egress"]["diverted"], 0, "{status:#}");
+        assert!(fallbacks(&status, Device::Virtio).is_empty(), "{status:#}");
+    }
+
+    pub fn serve_needs_no_route_to_a_vouched_client(&self) {
+        self.guest.lab.client.shell("ethtool -K bridge0 tx on");
+        Device::Virtio.select(self.guest);
+        let _daemon =
+            self.start_serving_with(Device::Virtio, "--vouch 192.0.2.1 --vouch 2001:db8::1");
+        self.wait_for_the_kernel_cache();
+        assert_eq!(self.counter("ingress", "new_route"), 0);
+    }
+
     pub fn serve(&self, device: Device) {
         // Under generic XDP, virtio_net hands over the unfinished checksums of a client on the same
         // host, and such a query takes the socket. Finish them, as for a real wire.
@@ -194,7 +215,11 @@ impl Cases<'_> {
     }
 
     fn start_serving(&self, device: Device) -> Server<'_> {
-        let flags = Daemon::resolver_flags(self.guest.lab);
+        self.start_serving_with(device, "")
+    }
+
+    fn start_serving_with(&self, device: Device, flags: &str) -> Server<'_> {
+        let flags = format!("{} {flags}", Daemon::resolver_flags(self.guest.lab));
         let daemon = self.start(&format!("serve {flags} --interface {}", device.interface()));
         // The first refresh empties the caches.
         wait_until("the first refresh of the anchors", || {

@@ -89,6 +89,10 @@ fn test(kernel: &Kernel, options: &Options) -> Vec<bool> {
         filtering.push((format!("filter {name}"), Box::new(move || cases.filter(device))));
         serving.push((format!("serve {name}"), Box::new(move || cases.serve(device))));
     }
+    let caches = || cases.filter_caches_and_rewrites_in_the_kernel();
+    filtering.push(("filter cache".into(), Box::new(caches)));
+    let vouches = || cases.serve_needs_no_route_to_a_vouched_client();
+    serving.push(("serve vouch".into(), Box::new(vouches)));
     if !kernel.has_tcx() {
         let refuses = || cases.filter_refuses_an_ingress_qdisc();
         filtering.push(("filter ingress-qdisc".into(), Box::new(refuses)));

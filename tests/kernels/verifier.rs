@@ -50,16 +50,24 @@ pub fn accepts_configurations(directory: &Path) -> bool {
     }
     let object = open(&path, &[]);
     for (kernel_cache, debug) in [(None, true), (Some(0), false), (Some(65_536), true)] {
-        let mut programs = Programs::load(53, kernel_cache, debug).unwrap();
-        for (name, program) in object.programs() {
-            let loaded = match program {
-                Program::Xdp(_) => programs.xdp(name).map(drop),
-                _ => programs.classifier(name).map(drop),
-            };
-            let outcome = loaded.map(|()| "accepted".into()).map_err(|error| error.to_string());
-            all_accepted &=
-                report(&format!("{name}, cache {kernel_cache:?}, debug {debug}"), outcome);
-        }
+        let programs = Programs::load(53, kernel_cache, debug).unwrap();
+        let set_up = format!("cache {kernel_cache:?}, debug {debug}");
+        all_accepted &= accepts_set_up(&object, programs, &set_up);
+    }
+    let programs = Programs::load_with_filter_cache(53).unwrap();
+    all_accepted & accepts_set_up(&object, programs, "the filter's cache")
+}
+
+/// Has `programs` load each program that `object` names.
+fn accepts_set_up(object: &Ebpf, mut programs: Programs, set_up: &str) -> bool {
+    let mut all_accepted = true;
+    for (name, program) in object.programs() {
+        let loaded = match program {
+            Program::Xdp(_) => programs.xdp(name).map(drop),
+            _ => programs.classifier(name).map(drop),
+        };
+        let outcome = loaded.map(|()| "accepted".into()).map_err(|error| error.to_string());
+        all_accepted &= report(&format!("{name}, {set_up}"), outcome);
     }
     all_accepted
 }

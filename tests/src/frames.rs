@@ -20,16 +20,24 @@ pub struct Route {
 
 impl Route {
     pub fn query(self, message: &[u8]) -> Vec<u8> {
-        self.frame(message, false)
+        self.frame(self.client(), message, false)
+    }
+
+    /// A query from any address, by way of the client's end of the link.
+    pub fn query_from(source: IpAddr, message: &[u8]) -> Vec<u8> {
+        Self { ipv6: source.is_ipv6(), vlan: None }.frame(source, message, false)
     }
 
     pub fn response(self, message: &[u8]) -> Vec<u8> {
-        self.frame(message, true)
+        self.frame(self.client(), message, true)
     }
 
-    fn frame(self, message: &[u8], from_server: bool) -> Vec<u8> {
-        let (client, server) =
-            if self.ipv6 { (CLIENT_V6, SERVER_V6) } else { (CLIENT_V4, SERVER_V4) };
+    fn client(self) -> IpAddr {
+        if self.ipv6 { CLIENT_V6 } else { CLIENT_V4 }
+    }
+
+    fn frame(self, client: IpAddr, message: &[u8], from_server: bool) -> Vec<u8> {
+        let server = if self.ipv6 { SERVER_V6 } else { SERVER_V4 };
         let mut ends = [([2, 0, 0, 0, 0, 1], client, 40_000), ([2, 0, 0, 0, 0, 0x53], server, 53)];
         ends.rotate_left(from_server.into());
         let [from, to] = ends;
@@ -92,6 +100,14 @@ impl Tap {
 
     pub fn try_send(&self, frame: &[u8]) -> bool {
         self.socket.send(frame).is_ok()
+    }
+
+    /// Like [`Self::receive`], for a frame that has come already.
+    pub fn receive_now(&self) -> Option<Vec<u8>> {
+        self.socket.set_nonblocking(true).unwrap();
+        let frame = self.receive();
+        self.socket.set_nonblocking(false).unwrap();
+        frame
     }
 
     /// The next frame that brings UDP to this side.

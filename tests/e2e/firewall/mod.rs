@@ -1,7 +1,7 @@
 //! Behind any firewall, `serve --interface` changes how fast a client is answered, and never
 //! whether, by whom, or from which address.
 
-mod traffic;
+pub mod traffic;
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};

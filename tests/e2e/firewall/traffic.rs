@@ -35,10 +35,18 @@ impl Flow {
     pub fn all() -> impl Iterator<Item = Self> {
         let pairs =
             [BYSTANDER, SUBJECT, STRANGER].map(|client| [(client, PRIMARY), (client, SECONDARY)]);
-        pairs
-            .into_iter()
-            .flatten()
-            .flat_map(|(client, server)| [false, true].map(|ipv6| Self { client, server, ipv6 }))
+        pairs.into_iter().flatten().flat_map(|(client, server)| Self::both(client, server))
+    }
+
+    /// Over IPv4 and over IPv6.
+    pub fn both(client: u8, server: u8) -> [Self; 2] {
+        [false, true].map(|ipv6| Self { client, server, ipv6 })
+    }
+
+    pub fn connect(self, lab: &Lab) -> Client {
+        let socket = lab.client.enter(|| UdpSocket::bind((self.address(self.client), 0))).unwrap();
+        socket.connect(self.destination()).unwrap();
+        Client(socket)
     }
 
     fn address(self, host: u8) -> IpAddr {
@@ -90,6 +98,32 @@ pub fn blocker(lab: &Lab, namespace: &Namespace, port: u16) -> Process {
     process
 }
 
+/// Gives the client and the server the addresses that a new lab lacks.
+pub fn add_addresses(lab: &Lab) {
+    let (client, server) = (&lab.client, &lab.server);
+    for (owner, neighbour, host, mac) in [
+        (client, server, SUBJECT, "01"),
+        (client, server, STRANGER, "01"),
+        (server, client, SECONDARY, "53"),
+    ] {
+        // A deprecated address is never picked as a source, so masquerading picks the primary.
+        owner.shell(&format!(
+            "ip address add 192.0.2.{host}/24 dev eth0
+             ip address add 2001:db8::{host}/64 dev eth0 nodad preferred_lft 0"
+        ));
+        neighbour.shell(&format!(
+            "ip neighbour replace 192.0.2.{host} lladdr 02:00:00:00:00:{mac} dev eth0
+             ip neighbour replace 2001:db8::{host} lladdr 02:00:00:00:00:{mac} dev eth0"
+        ));
+    }
+}
+
+/// Replaces the firewall with one table of `chains`.
+pub fn set_rules(lab: &Lab, chains: &str) {
+    let file = lab.write("rules", format!("flush ruleset\ntable inet site {{\n{chains}\n}}\n"));
+    lab.server.command("nft").arg("--file").arg(file).run();
+}
+
 pub struct Host {
     internet: Internet,
     /// No port is used twice, so that no flow inherits another's entry in the connection tracker.
@@ -100,30 +134,12 @@ pub struct Host {
 impl Host {
     pub fn new() -> Self {
         let (lab, internet) = standard();
-        let (client, server) = (&lab.client, &lab.server);
-        for (owner, neighbour, host, mac) in [
-            (client, server, SUBJECT, "01"),
-            (client, server, STRANGER, "01"),
-            (server, client, SECONDARY, "53"),
-        ] {
-            // A deprecated address is never picked as a source, so masquerading picks the primary.
-            owner.shell(&format!(
-                "ip address add 192.0.2.{host}/24 dev eth0
-                 ip address add 2001:db8::{host}/64 dev eth0 nodad preferred_lft 0"
-            ));
-            neighbour.shell(&format!(
-                "ip neighbour replace 192.0.2.{host} lladdr 02:00:00:00:00:{mac} dev eth0
-                 ip neighbour replace 2001:db8::{host} lladdr 02:00:00:00:00:{mac} dev eth0"
-            ));
-        }
+        add_addresses(&lab);
         Self { internet, next_port: Cell::new(10_000), lab }
     }
 
-    /// Replaces the firewall with one table of `chains`.
     pub fn set_rules(&self, chains: &str) {
-        let file =
-            self.lab.write("rules", format!("flush ruleset\ntable inet site {{\n{chains}\n}}\n"));
-        self.lab.server.command("nft").arg("--file").arg(file).run();
+        set_rules(&self.lab, chains);
     }
 
     pub fn serve(&self, flags: &str) -> Daemon {

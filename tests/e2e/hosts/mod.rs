@@ -6,6 +6,6 @@ mod fallbacks;
 mod other_tool;
 mod private_veth;
 mod self_check;
-mod support;
+pub mod support;
 mod time_namespaces;
-mod tun;
+pub mod tun;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use rootsentry_lab::{Ask, Client, Daemon, Lab, Namespace, wait_for};
+use rootsentry_lab::{Ask, Client, Daemon, Lab, Namespace, Process, wait_for};
 use socket2::{Domain, Socket, Type};
 
 use crate::mock::{self, answer, failing, passing, servfail};
@@ -19,6 +19,15 @@ pub const UNUSABLE: &str = "interface-unusable";
 pub fn filter(lab: &Lab, flags: &str) -> Daemon {
     lab.write("anchors", mock::ds(mock::TRUSTED));
     Daemon::start(lab, &format!("{FILTER} {flags}"))
+}
+
+/// The daemon will not start with `arguments`, and says why in one line that has all of `words`.
+#[track_caller]
+pub fn assert_refuses(lab: &Lab, arguments: &str, words: &[&str]) {
+    let mut command = Daemon::command(lab, &format!("{arguments} --control refused"));
+    let mut process = Process::spawn(&mut command, &lab.path("refusal"));
+    assert!(!process.wait().success(), "{arguments}");
+    assert!(has_line(&process.log(), words), "{arguments}: {}", process.log());
 }
 
 /// Serves [`answer`] from one address, which need not be the host's yet, until dropped.
