@@ -159,7 +159,8 @@ fn vouched_clients_need_no_first_query_and_gain_nothing_else() {
 fn impossible_sources_take_no_fast_path(lab: &Lab, daemon: &Daemon, query: &[u8]) {
     let tap = Tap::open(&lab.client);
     let ordinary = [member(0, true), member(1, true)];
-    let sources = "255.255.255.255 224.0.0.1 0.0.0.0 127.0.0.1 ff02::1 :: ::1";
+    let sources = "255.255.255.255 192.0.2.255 224.0.0.1 0.0.0.0 127.0.0.1 192.0.2.54 \
+                   ff02::1 :: ::1 2001:db8::54";
     let sources = sources.split_whitespace().map(|source| source.parse().unwrap()).chain(SERVERS);
     let is_fast = |&source: &IpAddr| {
         let (fast, _) = fast_and_new(daemon, || {

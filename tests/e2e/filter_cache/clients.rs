@@ -96,7 +96,9 @@ fn only_a_recursive_answer_gives_standing(
 
 fn a_refusal_ends_it(validator: &Validator, bystander: &Client, client: &Client) {
     let popular = new_name();
-    for (ask, is_bare) in [(new_name(), false), (new_name(), true)] {
+    for (ask, is_bare) in
+        [(new_name(), false), (new_name().option(10, b"a cookie"), false), (new_name(), true)]
+    {
         validator.await_hit(client, &popular, &Reply::address(1));
         let open = validator.send(client, &ask.clone().id(serial()).wire()).unwrap();
         let mut refusal = Reply::empty(REFUSED).flipping(RA).to(&open.query);

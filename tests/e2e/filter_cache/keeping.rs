@@ -250,6 +250,24 @@ fn queries_that_share_a_port_and_id_teach_nothing(validator: &Validator, client:
     assert_not_kept(validator, client, &queries);
 }
 
+/// The first response leaves a query open, whose response must not be taken for that to a third.
+#[test]
+fn a_third_query_with_the_same_port_and_id_teaches_nothing() {
+    let lab = lab();
+    let (validator, _daemon) = (bound_validator(&lab), mock::filter(&lab, "--cache"));
+    let (client, name) = (Flow::both(BYSTANDER, PRIMARY)[0].connect(&lab), new_name());
+    for _ in 0..REPEATS {
+        let ask = name.clone().id(serial());
+        let [first, second] = [(); 2].map(|()| validator.send(&client, &ask.wire()).unwrap());
+        first.respond(&client, &Reply::address(1).to(&first.query));
+        let Ok(third) = validator.send(&client, &ask.ad().wire()) else { break };
+        for open in [second, third] {
+            open.respond(&client, &Reply::address(1).to(&open.query));
+        }
+    }
+    assert_not_kept(&validator, &client, &[("an answer that lacks its AD", name.ad().wire())]);
+}
+
 fn sentinels_get_their_verdicts(validator: &Validator, client: &Client) {
     for (sense, tag, fails) in
         [("is", TRUSTED, false), ("is", OTHER, true), ("not", TRUSTED, true), ("not", OTHER, false)]
