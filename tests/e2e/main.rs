@@ -46,6 +46,7 @@ mod rollover;
 mod route_changes;
 mod scripted;
 mod serve;
+mod shedding;
 mod signals;
 mod soak;
 mod stale;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use rootsentry_common::arrival::{self, ARRIVED, Arrival, DELIVERED, SLOT_BITS};
+use rootsentry_common::maps::Host;
 
 use crate::mapping::Mapping;
 use crate::tries::mapped;
@@ -26,18 +27,22 @@ impl Arrivals {
 pub(crate) struct ArrivalTable {
     pub(crate) mapping: Mapping,
     pub(crate) seed: u64,
+    /// The same programs' [`Host`].
+    pub(crate) host: Mapping,
 }
 
 impl ArrivalTable {
     pub(crate) const LEN: usize = 1 << SLOT_BITS;
 
+    pub(crate) fn host(&self) -> &Host {
+        // SAFETY: the mapping is page-aligned and lives as long as `self`. `Host` is valid for any
+        // bytes, and has only atomics.
+        unsafe { &*self.host.at(0, 1) }
+    }
+
     #[inline]
     fn confirm(&self, query: &[u8], peer: &Peer) {
         let Some(&id) = query.first_chunk() else { return };
-        let words = |address: IpAddr| {
-            let octets = mapped(address);
-            [0, 1].map(|half| u64::from_ne_bytes(octets.as_chunks().0[half]))
-        };
         let ends = [peer.remote.ip(), peer.local].map(words);
         let token = arrival::token(self.seed, ends, peer.remote.port(), u16::from_be_bytes(id));
         let offset = arrival::slot(token) as usize * size_of::<Arrival>();
@@ -46,4 +51,11 @@ impl ArrivalTable {
         let arrival: &Arrival = unsafe { &*self.mapping.at(offset, 1) };
         arrival.token.replace(token | ARRIVED, token | DELIVERED);
     }
+}
+
+/// An address as the programs read it from a packet.
+#[inline]
+pub(crate) fn words(address: IpAddr) -> [u64; 2] {
+    let octets = mapped(address);
+    [0, 1].map(|half| u64::from_ne_bytes(octets.as_chunks().0[half]))
 }

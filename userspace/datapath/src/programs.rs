@@ -152,9 +152,12 @@ impl Programs {
         let seed = fastrand::u64(..);
         let arrivals = is_serving
             .then(|| map_array(&ebpf, "ARRIVALS", ArrivalTable::LEN * size_of::<Arrival>()));
+        let host = map_array(&ebpf, "HOST", size_of::<Host>())?;
         let mut programs = Self {
             host: map_array(&ebpf, "HOST", size_of::<Host>())?,
-            arrivals: arrivals.transpose()?.map(|mapping| Arc::new(ArrivalTable { mapping, seed })),
+            arrivals: arrivals
+                .transpose()?
+                .map(|mapping| Arc::new(ArrivalTable { mapping, seed, host })),
             rerouted: take_map(&mut ebpf, "REROUTED")?,
             shared: Arc::new(SharedMap(map_array(&ebpf, "SHARED", size_of::<Shared>())?)),
             hot,

@@ -34,6 +34,19 @@ pub fn prepare(socket: &impl AsFd, ipv6: bool) -> io::Result<()> {
     Ok(())
 }
 
+/// Whether the socket has next to no room for more datagrams.
+pub(crate) fn is_nearly_full(socket: BorrowedFd<'_>) -> bool {
+    // The first two of the kernel's figures: the bytes that are held, and their limit.
+    let mut memory = [0_u32; 2];
+    let (out, mut len) = (memory.as_mut_ptr().cast(), size_of_val(&memory) as u32);
+    // SAFETY: the pointer and length describe `memory`.
+    let result = unsafe {
+        libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, libc::SO_MEMINFO, out, &mut len)
+    };
+    let [held, limit] = memory;
+    result == 0 && held > limit - limit / 16
+}
+
 /// One control message, which is the only kind that our sockets ask for.
 #[repr(C)]
 #[derive(Clone, Copy)]
@@ -169,6 +182,15 @@ impl Batch {
             }
         })?;
         Ok(())
+    }
+
+    /// Whether more may be waiting.
+    pub fn is_full(&self) -> bool {
+        self.received == BATCH
+    }
+
+    pub(crate) fn last_peer(&self) -> Option<Peer> {
+        self.queries[..self.received].last().map(|query| query.envelope.peer())
     }
 
     /// Has `answer` write a reply to each query, and sends those whose length it returns.

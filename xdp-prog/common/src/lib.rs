@@ -11,6 +11,7 @@ mod label;
 pub mod maps;
 mod reason;
 pub mod sample;
+pub mod shedding;
 pub mod stream;
 mod verdict;
 

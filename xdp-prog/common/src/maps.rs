@@ -3,6 +3,7 @@
 
 use core::sync::atomic::AtomicU64;
 
+use crate::shedding::{self, FullSockets};
 use crate::{Dialects, TagSet};
 
 pub const MAX_QUEUES: usize = 256;
@@ -134,6 +135,8 @@ pub struct Host {
     pub proving_state: Word,
     /// Keeps clients from working out each other's tokens.
     pub token_seed: Word,
+    /// The addresses whose queries XDP is to drop, and not pass to the sockets.
+    pub full_sockets: [FullSockets; shedding::SLOTS],
 }
 
 /// Counts one queue's buffers. The kernel drops a frame that it redirects to a full ring, and

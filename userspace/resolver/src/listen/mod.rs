@@ -9,7 +9,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rootsentry_datapath::Filtered;
+use rootsentry_datapath::{Filtered, Shedder};
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, UdpSocket};
 use tokio::task::JoinSet;
@@ -84,7 +84,7 @@ impl Listeners {
             let stream = TcpListener::from_std(stream.into())?;
             opened.tcp.spawn(tcp::serve(Arc::clone(resolver), stream, options.descriptors));
 
-            for _ in 0..options.sockets {
+            for shedder in Shedder::for_sockets(options.sockets, address.port()) {
                 let datagrams = socket(address, Type::DGRAM)?;
                 datagrams.set_reuse_port(true)?;
                 rootsentry_datapath::udp::prepare(&datagrams, address.is_ipv6())?;
@@ -96,6 +96,7 @@ impl Listeners {
                     datagrams,
                     address.port(),
                     options.filtered.clone(),
+                    shedder,
                 ));
             }
             Ok(opened)

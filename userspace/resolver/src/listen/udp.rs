@@ -4,8 +4,8 @@ use std::io::ErrorKind::WouldBlock;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-use rootsentry_datapath::Filtered;
 use rootsentry_datapath::udp::{self, Batch, Peer};
+use rootsentry_datapath::{Filtered, Shedder};
 use rootsentry_sentinel::Stage;
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
@@ -19,10 +19,12 @@ pub(super) async fn serve(
     socket: Arc<UdpSocket>,
     port: u16,
     filtered: Filtered,
+    mut shedder: Shedder,
 ) {
     let mut batch = Batch::default();
     loop {
         if socket.async_io(Interest::READABLE, || batch.receive(socket.as_fd())).await.is_ok() {
+            shedder.review(socket.as_fd(), &batch, &resolver.arrivals);
             let (mut session, filtered) =
                 (Session::new(&resolver, Stage::Socket), filtered.snapshot());
             let confirm = resolver.arrivals.confirming();

@@ -5,7 +5,7 @@ use aya_ebpf::bindings::xdp_action::XDP_DROP;
 use aya_ebpf::programs::XdpContext;
 use rootsentry_common::dns::fold;
 use rootsentry_common::maps::Shared;
-use rootsentry_common::{Reason, Stage};
+use rootsentry_common::{Reason, Stage, shedding};
 use rootsentry_ebpf::datagram::{Datagram, End};
 use rootsentry_ebpf::message::Query;
 use rootsentry_ebpf::packet::{Packet, opaque};
@@ -31,15 +31,27 @@ pub fn steer(ctx: &XdpContext) -> Result<u32, Reason> {
         return Err(Reason::FailOpen);
     }
     if routes::is_known(packet, datagram, shared, now).is_none() {
+        if sockets_are_full(packet, datagram, now) {
+            return Ok(shed(Reason::Overloaded));
+        }
         routes::note_arrival(packet, datagram, now);
         return Err(Reason::NewRoute);
     }
-    check_headers(packet, datagram, shared).ok_or(Reason::Unusual)?;
-    let query = Query::read(packet, datagram)?;
+    let queue = ctx.rx_queue_index();
+    if shared.cache_mask.get() == 0 && ring_is_full(shared, queue) {
+        return Ok(shed(Reason::RingFull));
+    }
+    let checked = check_headers(packet, datagram, shared).ok_or(Reason::Unusual);
+    let query = match checked.and_then(|()| Query::read(packet, datagram)) {
+        Ok(query) => query,
+        Err(_) if sockets_are_full(Packet::of_xdp(ctx), datagram, now) => {
+            return Ok(shed(Reason::Overloaded));
+        }
+        Err(reason) => return Err(reason),
+    };
     if let Some(action) = hot::answer(ctx, datagram, query, shared, now) {
         return Ok(action);
     }
-    let queue = ctx.rx_queue_index();
     let (action, reason) = match maps::to_worker(queue) {
         Some(action) => (action, Reason::Diverted),
         // The stack would spend on it the time that the worker needs in order to catch up.
@@ -48,6 +60,31 @@ pub fn steer(ctx: &XdpContext) -> Result<u32, Reason> {
     };
     maps::count(Stage::Ingress, reason);
     Ok(action)
+}
+
+#[inline(always)]
+fn shed(reason: Reason) -> u32 {
+    maps::count(Stage::Ingress, reason);
+    XDP_DROP
+}
+
+#[inline(always)]
+fn ring_is_full(shared: &Shared, queue: u32) -> bool {
+    let credit = shared.credits.get(opaque(queue as usize));
+    credit.is_some_and(|credit| credit.spent.get() >= credit.granted.get())
+        && maps::has_socket(queue)
+}
+
+/// Whether the stack would carry this query all the way to our sockets, only to drop it there.
+#[inline(always)]
+fn sockets_are_full(packet: Packet, datagram: Datagram, now: u64) -> bool {
+    let (Some(host), Some(own)) = (maps::host(), datagram.address(packet, End::Destination)) else {
+        return false;
+    };
+    let token = shedding::token(own, PORT.load());
+    let slot = host.full_sockets.get(opaque(shedding::slot(token)));
+    slot.is_some_and(|slot| now < slot.until.get() && slot.token.get() == token)
+        && maps::is_ours(&own)
 }
 
 #[inline(always)]
