@@ -37,10 +37,16 @@ impl<T: Copy> Ring<T> {
     }
 
     #[inline]
-    fn next_slot(&mut self) -> *mut T {
-        let index = (self.cursor & (self.size - 1)) as usize;
-        self.cursor = self.cursor.wrapping_add(1);
+    fn slot(&self, ahead: u32) -> *mut T {
+        let index = (self.cursor.wrapping_add(ahead) & (self.size - 1)) as usize;
         self.mapping.at(self.offsets.desc as usize + index * size_of::<T>(), 1)
+    }
+
+    #[inline]
+    fn next_slot(&mut self) -> *mut T {
+        let slot = self.slot(0);
+        self.cursor = self.cursor.wrapping_add(1);
+        slot
     }
 
     #[inline]
@@ -61,6 +67,13 @@ impl<T: Copy> Ring<T> {
         // SAFETY: the slot is within the mapping, entries are plain integers, and the kernel does
         // not write the slot again before `release`.
         unsafe { self.next_slot().read() }
+    }
+
+    /// As consumer: looks at one of the entries that `ready` counted.
+    #[inline]
+    pub(crate) fn peek(&self, ahead: u32) -> T {
+        // SAFETY: as in `pop`.
+        unsafe { self.slot(ahead).read() }
     }
 
     #[inline]

@@ -6,7 +6,8 @@ use std::{io, mem, ptr};
 
 use nix::sys::socket::{SockaddrIn, SockaddrIn6, setsockopt, sockopt};
 
-const BATCH: usize = 64;
+/// Few enough that a reader soon notices being preempted.
+const BATCH: usize = 32;
 /// Longer than any query, and than any reply that we send over UDP.
 const DATAGRAM_LEN: usize = 2048;
 /// Holds about a tenth of a second of queries at full speed.

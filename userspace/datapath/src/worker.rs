@@ -13,18 +13,18 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use rootsentry_common::maps::Word;
 use rootsentry_common::{Reason, Stage};
 
+use crate::gather::Gather;
 use crate::heartbeat::Rounds;
 use crate::process::pin_thread;
 use crate::queue::{Job, Queue};
 use crate::requirements::keep_capabilities;
 use crate::xsk::BATCH;
-use crate::{Counters, Duty};
+use crate::{Counters, GiveWay};
 
 /// How long an idle worker sleeps before it shows that it is alive.
 const IDLE_WAKE: Duration = Duration::from_millis(200);
-/// How long the filter's busy worker lets frames gather. Waking for each costs the validator two
-/// context switches, which is more than its own work on a cached answer.
-const GATHER: Duration = Duration::from_micros(500);
+/// With more frames than this waiting in a queue, its worker is behind.
+const BEHIND: u32 = 2 * BATCH;
 /// How long a busy-polling worker goes on after its last frame.
 const SPIN: Duration = Duration::from_millis(1);
 /// How long the supervisor waits for an order to be carried out. A stuck worker must not hold it.
@@ -123,15 +123,21 @@ fn work(queues: &mut [Queue], job: &Job, gauges: &Gauges, is_called_away: impl F
     let mut waits: Vec<_> = descriptors.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
     let busy_poll = queues.iter().any(|queue| queue.busy_poll);
     let mut last_frame = Instant::now();
+    let (mut give_way, mut gather) = (GiveWay::default(), Gather::default());
     while !is_called_away() {
         bump(&gauges.rounds);
-        let frames: u32 =
-            queues.iter_mut().map(|queue| queue.work(job, |reason| gauges.count(reason))).sum();
+        let now = Instant::now();
+        queues.iter_mut().for_each(|queue| queue.socket.review_depth(now));
+        let is_behind =
+            job.is_serving() && queues.iter().any(|queue| queue.socket.waiting() > BEHIND);
+        let frames: u32 = give_way.after(is_behind, || {
+            queues.iter_mut().map(|queue| queue.work(job, |reason| gauges.count(reason))).sum()
+        });
+        if let Some(pause) = gather.pause_after(frames).filter(|_| !job.is_serving()) {
+            thread::sleep(pause);
+        }
         if frames > 0 {
-            last_frame = Instant::now();
-            if frames < BATCH && matches!(job.duty, Duty::Filter(_)) {
-                thread::sleep(GATHER);
-            }
+            last_frame = now;
         } else if busy_poll && last_frame.elapsed() < SPIN {
             queues.iter().for_each(|queue| queue.socket.poke());
         } else {

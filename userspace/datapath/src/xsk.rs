@@ -1,18 +1,22 @@
 //! An AF_XDP socket with buffers of its own, behind a safe interface.
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
-use std::{io, mem, ptr, slice};
+use std::time::Instant;
+use std::{hint, io, mem, ptr, slice};
 
 use libc::xdp_desc;
 use rootsentry_common::maps::CHUNK_LEN;
 use xdp::nic::XdpAct;
 
+use crate::depth::Depth;
 use crate::link::{self, Link};
 use crate::mapping::Mapping;
 use crate::ring::Ring;
 
 /// Frames handled between two system calls.
 pub(crate) const BATCH: u32 = 64;
+/// From `linux/if_xdp.h`.
+const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
 /// Buffers for frames that the owner originates, and for those still being sent.
 const SPARE_BUFFERS: u32 = 512;
 
@@ -53,8 +57,8 @@ pub struct XdpSocket {
     free: Vec<u64>,
     /// A power of two.
     chunk_len: usize,
-    /// Buffers that the kernel is to have, the reserve among them.
-    depth: u32,
+    /// Buffers that the kernel is to have, besides the reserve.
+    depth: Depth,
     reserve: u32,
     granted: u64,
     received: u64,
@@ -92,15 +96,14 @@ impl XdpSocket {
             Transfer::Copy => (libc::XDP_COPY, CHUNK_LEN, 0),
             Transfer::ZeroCopy => (libc::XDP_ZEROCOPY, ZERO_COPY_CHUNK_LEN, ZERO_COPY_RESERVE),
         };
-        let depth = depth + reserve;
         // SAFETY: a plain system call.
         let fd =
             check(unsafe { libc::socket(libc::AF_XDP, libc::SOCK_RAW | libc::SOCK_CLOEXEC, 0) })?;
         // SAFETY: the descriptor is new, so nothing else owns it.
         let socket = unsafe { OwnedFd::from_raw_fd(fd) };
 
-        let (count, ring_size) =
-            ((depth + SPARE_BUFFERS) as usize, (depth + SPARE_BUFFERS).next_power_of_two());
+        let count = depth + reserve + SPARE_BUFFERS;
+        let (count, ring_size) = (count as usize, count.next_power_of_two());
         let buffers = Mapping::anonymous(count * chunk_len)?;
         // SAFETY: zeroes are valid for this C struct.
         let mut region: libc::xdp_umem_reg = unsafe { mem::zeroed() };
@@ -112,6 +115,9 @@ impl XdpSocket {
             set_option(&socket, libc::SOL_XDP, ring, &ring_size)?;
         }
 
+        // A kernel that lacks this option takes two calls for a batch.
+        let _ = set_option(&socket, libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, &BATCH);
+
         let (fd, offsets) = (socket.as_fd(), ring_offsets(&socket)?);
         let mut this = Self {
             receive: Ring::map(fd, libc::XDP_PGOFF_RX_RING as u64, offsets.rx, ring_size)?,
@@ -122,7 +128,7 @@ impl XdpSocket {
             socket,
             buffers,
             chunk_len,
-            depth,
+            depth: Depth::new(depth),
             reserve,
             granted: 0,
             received: 0,
@@ -175,6 +181,15 @@ impl XdpSocket {
         self.received + u64::from(self.receive.ready())
     }
 
+    /// How many frames are waiting to be read.
+    pub(crate) fn waiting(&self) -> u32 {
+        self.receive.ready()
+    }
+
+    pub(crate) fn review_depth(&mut self, now: Instant) {
+        self.depth.review(self.waiting(), now);
+    }
+
     /// How many buffers the kernel has been given for frames to this socket, since the start.
     pub fn granted(&self) -> u64 {
         self.granted.saturating_sub(self.reserve.into())
@@ -191,6 +206,11 @@ impl XdpSocket {
     #[inline]
     pub fn receive(&mut self, mut handle: impl FnMut(&mut [u8], usize) -> Option<usize>) -> u32 {
         let count = self.receive.ready().min(BATCH);
+        // Touching every frame first lets the cache misses overlap.
+        for ahead in 0..count {
+            let frame = self.buffer(self.receive.peek(ahead).addr);
+            hint::black_box([frame.first().copied(), frame.get(64).copied()]);
+        }
         for _ in 0..count {
             let xdp_desc { addr, len, .. } = self.receive.pop();
             let buffer = self.buffer(addr);
@@ -216,7 +236,7 @@ impl XdpSocket {
     /// cannot take now stays queued.
     pub fn flush(&mut self) {
         self.transmit.submit();
-        // In copy mode one call sends 32 frames at most.
+        // In copy mode one call sends only so many frames.
         let mut backlog = self.transmit.backlog();
         while backlog != 0 && self.transmit.needs_wakeup() {
             // SAFETY: an empty send only wakes the kernel, and reads no memory of ours.
@@ -246,7 +266,7 @@ impl XdpSocket {
             self.free.push(self.chunk_of(address));
         }
         self.completion.release();
-        while self.granted - self.received < self.depth.into()
+        while self.granted - self.received < (self.depth.frames() + self.reserve).into()
             && let Some(address) = self.free.pop()
         {
             self.fill.push(address);

@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use rootsentry_datapath::udp::{self, Batch, Peer};
-use rootsentry_datapath::{Filtered, Shedder};
+use rootsentry_datapath::{Filtered, GiveWay, Shedder};
 use rootsentry_sentinel::Stage;
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
@@ -13,6 +13,9 @@ use tokio::net::UdpSocket;
 use crate::front::{Disposition, Session};
 use crate::resolver::Resolver;
 use crate::waiting::Channel;
+
+/// After this many full batches in a row, the reader is behind.
+const BEHIND: u32 = 6;
 
 pub(super) async fn serve(
     resolver: Arc<Resolver>,
@@ -22,13 +25,14 @@ pub(super) async fn serve(
     mut shedder: Shedder,
 ) {
     let mut batch = Batch::default();
+    let (mut give_way, mut full_batches) = (GiveWay::default(), 0_u32);
     loop {
         if socket.async_io(Interest::READABLE, || batch.receive(socket.as_fd())).await.is_ok() {
             shedder.review(socket.as_fd(), &batch, &resolver.arrivals);
             let (mut session, filtered) =
                 (Session::new(&resolver, Stage::Socket), filtered.snapshot());
             let confirm = resolver.arrivals.confirming();
-            batch.reply(socket.as_fd(), |query, peer, out| {
+            let answer = |query: &[u8], peer: &Peer, out: &mut [u8]| {
                 confirm(query, peer);
                 // A query from this host names the interface too, though it never crossed it.
                 let crossed =
@@ -43,7 +47,9 @@ pub(super) async fn serve(
                     Disposition::Ignore => {}
                 }
                 None
-            });
+            };
+            full_batches = if batch.is_full() { full_batches.saturating_add(1) } else { 0 };
+            give_way.after(full_batches > BEHIND, || batch.reply(socket.as_fd(), answer));
         }
         // Under load the socket is always readable, and resolutions need their turn.
         tokio::task::yield_now().await;
