@@ -27,6 +27,8 @@ pub(crate) enum Contender {
     /// Shows what any XDP program costs on a veth.
     PowerDnsBehindEmptyXdp,
     Sockets,
+    /// A client whose replies go to another neighbour, so that XDP leaves it to the sockets.
+    SocketsBehindXdp,
     Workers,
     KernelCache,
     /// The same, with `--vouch` for the clients' networks.
@@ -77,6 +79,7 @@ impl Contender {
             Self::CachedDnsmasq => "dnsmasq behind --cache",
             Self::Vouched => "rootsentry, vouched clients",
             Self::Sockets => "rootsentry, sockets",
+            Self::SocketsBehindXdp => "rootsentry, sockets behind XDP",
             Self::Workers => "rootsentry, AF_XDP",
             Self::KernelCache => "rootsentry, in-kernel cache",
             Self::AfXdpReflector => "AF_XDP reflector",
@@ -130,6 +133,11 @@ impl Contender {
             Self::CachedDnsmasq => (vec![filter("--cache"), peer(Peer::Dnsmasq)], None),
             Self::PowerDnsBehindEmptyXdp => (vec![peer(Peer::PowerDns)], program("empty_xdp")?),
             Self::Sockets => (serve(""), None),
+            Self::SocketsBehindXdp => {
+                lab.server
+                    .shell("ip neighbour replace 192.0.2.1 lladdr 02:00:00:00:00:02 dev eth0");
+                (serve("--interface eth0 --datapath xdp"), None)
+            }
             Self::Workers => (serve("--interface eth0 --datapath xdp --no-kernel-cache"), None),
             Self::KernelCache => (serve("--interface eth0 --datapath xdp"), None),
             Self::Vouched => (

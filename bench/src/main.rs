@@ -15,6 +15,7 @@ mod filter;
 mod generator;
 mod harness;
 mod lifelike;
+mod overload;
 mod programs;
 mod report;
 mod rough;
@@ -80,6 +81,8 @@ enum Part {
     Tcp,
     /// Cached answers beside the peers and the reflectors, with latency and overload
     Cached,
+    /// Only the overload of `cached`
+    Overload,
     /// A Zipf mix over a million names, and the memory that they take
     Zipf,
     /// New names that can be made from a cached wildcard
@@ -106,7 +109,8 @@ fn main() -> Result<()> {
     let mut parts = args.parts.clone();
     if parts.is_empty() {
         parts.extend(Part::value_variants());
-        parts.retain(|part| !matches!(part, Part::ColdUnsigned | Part::ColdSigned));
+        parts
+            .retain(|part| !matches!(part, Part::ColdUnsigned | Part::ColdSigned | Part::Overload));
     }
     let plan = field::Plan {
         rounds: args.rounds,
@@ -123,6 +127,7 @@ fn main() -> Result<()> {
         match part {
             Part::Programs => report.programs = programs::measure()?,
             Part::Cached => suites::cached(&plan, &mut report)?,
+            Part::Overload => overload::measure(&plan, &mut report)?,
             Part::Zipf => suites::zipf(&plan, &mut report)?,
             Part::Wildcard => suites::wildcard(&plan, &mut report)?,
             Part::Cold => {

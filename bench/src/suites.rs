@@ -6,11 +6,12 @@ use rootsentry_lab::Peer;
 use crate::contender::Contender::{self, *};
 use crate::field::{Field, Plan};
 use crate::generator::Load;
+use crate::overload::PATHS;
 use crate::report::{Goal, Pace, Report, Sample, latency, median};
 use crate::workload::Workload;
 
 pub(crate) fn cached(plan: &Plan, report: &mut Report) -> Result<()> {
-    let all = [&Contender::PEERS[..], &Contender::OURS, &[AfXdpReflector, XdpReflector]].concat();
+    let all = [&Contender::PEERS[..], &PATHS, &[AfXdpReflector, XdpReflector]].concat();
     for workload in [Workload::Sentinel, Workload::Ordinary] {
         let mut field = Field::enter(plan, &all, workload)?;
         field.race(report);
@@ -112,9 +113,11 @@ impl Field<'_> {
     /// Each overloaded turn follows a turn at peak, and is offered twice what that delivered, or as
     /// much as the generator can send. The turns are long, since nothing is dropped until the
     /// queues have filled.
-    fn overload(&mut self, report: &mut Report) {
+    pub(crate) fn overload(&mut self, report: &mut Report) {
         let (workload, closed) = (self.workload, Load::closed(5 * self.plan.duration));
-        self.entrants.retain(|entrant| Contender::OURS.contains(&entrant.contender));
+        self.entrants.retain(|entrant| {
+            PATHS.contains(&entrant.contender) || matches!(entrant.contender, Baseline(_))
+        });
         let mut peaks: Vec<(Contender, f64)> = Vec::new();
         self.rounds("overload", self.plan.rounds.div_ceil(3), |entrant| {
             let peak = entrant.sample(closed).replies_a_second;
@@ -122,7 +125,7 @@ impl Field<'_> {
             peaks.push((entrant.contender, peak));
             report.add(entrant.contender.name(), (workload, Pace::Overload), sample);
         });
-        for ours in Contender::OURS {
+        for ours in self.entrants.iter().map(|entrant| entrant.contender) {
             let over_peak = |rate: fn(&Sample) -> f64| {
                 let own = peaks.iter().filter(|(contender, _)| *contender == ours);
                 let turns = report.samples(ours, (workload, Pace::Overload)).iter().zip(own);
