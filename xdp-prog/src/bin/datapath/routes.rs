@@ -12,7 +12,7 @@ use aya_ebpf::maps::{Array, LpmTrie};
 use aya_ebpf::programs::TcContext;
 use rootsentry_common::arrival::{self, ARRIVED, Arrival};
 use rootsentry_common::clients::is_unicast;
-use rootsentry_common::maps::{MAX_NETWORKS, Shared};
+use rootsentry_common::maps::MAX_NETWORKS;
 use rootsentry_ebpf::datagram::{Address, Datagram, End};
 use rootsentry_ebpf::packet::Packet;
 
@@ -90,7 +90,7 @@ pub fn has_offloaded_tag(ctx: &TcContext) -> bool {
 }
 
 #[inline(always)]
-pub fn is_known(packet: Packet, datagram: Datagram, _: &Shared, now: u64) -> Option<()> {
+pub fn is_known(packet: Packet, datagram: Datagram, now: u64) -> Option<()> {
     if is_vouched_for(packet, datagram).is_some() {
         return Some(());
     }

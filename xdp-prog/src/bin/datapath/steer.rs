@@ -30,7 +30,7 @@ pub fn steer(ctx: &XdpContext) -> Result<u32, Reason> {
     if now >= shared.heartbeat_until.get() || shared.accepting.get() == 0 {
         return Err(Reason::FailOpen);
     }
-    if routes::is_known(packet, datagram, shared, now).is_none() {
+    if routes::is_known(packet, datagram, now).is_none() {
         if sockets_are_full(packet, datagram, now) {
             return Ok(shed(Reason::Overloaded));
         }
