@@ -14,7 +14,7 @@ use crate::firewall::traffic::{BYSTANDER, Flow, PRIMARY, STRANGER, SUBJECT, set_
 use crate::truth_table;
 
 const QUERIES: usize = 300;
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 8;
 
 /// There are few names, so that many queries differ in one respect alone.
 fn random_query(random: &mut fastrand::Rng, trusted: u16) -> Ask {
@@ -84,7 +84,8 @@ fn as_the_validator_sees(ask: &Ask, reply: &[u8]) -> [Vec<u8>; 2] {
 /// `settings` are for `peer`, and may be what turns the strangers away.
 fn the_cache_changes_only_ttls(lab: &Lab, peer: Peer, settings: &str) {
     let internet = Internet::standard(lab);
-    let _validator = peer.setup(lab, &internet).with(settings).start();
+    // With short TTLs dnsmasq's cache changes under the test, and its own answers can lose AD.
+    let _validator = peer.setup(lab, &internet).with_ordinary_ttls().with(settings).start();
     lab.write("conf", "");
     let daemon =
         Daemon::start(lab, "filter --interface eth0 --anchors root.ds --no-tracking --config conf");
@@ -149,6 +150,5 @@ fn dnsmasq_says_the_same_with_the_cache() {
             ip6 saddr 2001:db8::200 drop
         }";
     set_rules(&lab, rules);
-    // Its upstream gives TTLs of a second, and what it forwards differs from what it has cached.
-    the_cache_changes_only_ttls(&lab, Peer::Dnsmasq, "min-cache-ttl=3600");
+    the_cache_changes_only_ttls(&lab, Peer::Dnsmasq, "");
 }
