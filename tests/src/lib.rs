@@ -3,6 +3,7 @@
 //!
 //! Set-up that fails panics with the cause, so a test that cannot run never looks like a pass.
 
+mod certificates;
 mod client;
 mod clock;
 mod container;
@@ -17,6 +18,7 @@ mod rig;
 mod site;
 mod zones;
 
+pub use certificates::CertificateAuthority;
 pub use client::{Ask, Client, Dig};
 pub use clock::Clock;
 pub use container::Container;

@@ -18,6 +18,7 @@ pub(crate) const PEERS: &[&str] = &[
     "faketime",
     "iproute2",
     "knot-dnssecutils",
+    "knot-dnsutils",
     "knot-resolver",
     "ldnsutils",
     "libnss3-tools",

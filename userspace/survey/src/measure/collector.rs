@@ -24,7 +24,7 @@ use super::writer::Writer;
 use super::{Directory, RootWatch};
 use crate::authority::{Authority, Observer};
 use crate::http::{self, Response, StatusCode, plain, respond};
-use crate::tls::Certificate;
+use crate::tls::SiteTls;
 
 /// A quarter of the signatures' life, which leaves three weeks to mend a fault.
 const SIGN_EVERY: SignedDuration = SignedDuration::from_hours(7 * 24);
@@ -49,7 +49,7 @@ pub struct Collector {
     directory: Directory,
     authority: Arc<Authority>,
     signed: Timestamp,
-    certificate: Option<Arc<Certificate>>,
+    certificate: Option<Arc<SiteTls>>,
     site: Arc<Site>,
     watch: Option<RootWatch>,
 }
@@ -74,7 +74,7 @@ impl Collector {
         config: Config,
         watch: Option<RootWatch>,
     ) -> Result<Self> {
-        let certificate = config.certificate.map(|(chain, key)| Certificate::load(chain, key));
+        let certificate = config.certificate.map(|(chain, key)| SiteTls::load(&chain, &key));
         let certificate = certificate.transpose()?.map(Arc::new);
         let writer = Writer::start(&directory.database())?;
         let signals = Arc::new(Mutex::new(Tally::new(MAX_SIGNALS)));
@@ -170,7 +170,7 @@ fn observer(writer: Writer, signals: Arc<Mutex<Tally>>) -> Observer {
     })
 }
 
-async fn serve_site(listener: TcpListener, site: Arc<Site>, certificate: Option<Arc<Certificate>>) {
+async fn serve_site(listener: TcpListener, site: Arc<Site>, certificate: Option<Arc<SiteTls>>) {
     http::accept(listener, MAX_VISITORS, |stream, client| {
         let (site, certificate) = (Arc::clone(&site), certificate.clone());
         async move {
