@@ -18,11 +18,13 @@ pub enum InfoCode {
     DnskeyMissing = 9,
     RrsigsMissing = 10,
     NsecMissing = 12,
+    Blocked = 15,
     Prohibited = 18,
     StaleNxdomainAnswer = 19,
     NotAuthoritative = 20,
     NotSupported = 21,
     NoReachableAuthority = 22,
+    NetworkError = 23,
     UnsupportedNsec3Iterations = 27,
 }
 

@@ -23,7 +23,7 @@ impl Now {
     }
 
     /// The wall clock as signatures count it: seconds, modulo 2³² (RFC 4034 §3.1.5).
-    pub(crate) fn serial(self) -> u32 {
+    pub fn serial(self) -> u32 {
         (self.wall_ms / 1000) as u32
     }
 

@@ -71,6 +71,11 @@ impl Answer {
         self.parts().all(|part| matches!(part.security(), Some(Security::Secure)))
     }
 
+    /// Whether the name that was asked is a local one, wherever its aliases lead.
+    pub fn is_for_local_name(&self) -> bool {
+        matches!(self.parts().next(), Some(Part::Local(_)))
+    }
+
     /// Whether a shared cache may keep it. Nothing vouches for unchecked or stale data.
     pub fn is_shareable(&self) -> bool {
         self.parts().all(|part| matches!(part, Part::Proven(_) | Part::Local(_)))

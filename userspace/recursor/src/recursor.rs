@@ -67,6 +67,11 @@ impl Recursor {
         if keeps_caches { updated } else { updated.with_empty_caches() }
     }
 
+    /// The caches hold nothing of local names, so they stay.
+    pub fn with_local_zones(&self, local_zones: Arc<dyn LocalZones>) -> Self {
+        Self(Context { local_zones, ..self.0.clone() })
+    }
+
     pub fn with_empty_caches(&self) -> Self {
         Self(Context { caches: Caches::new(self.0.settings.cache_size).into(), ..self.0.clone() })
     }

@@ -5,6 +5,8 @@ use std::net::{IpAddr, SocketAddr};
 use hickory_proto::rr::Name;
 use rootsentry_dnssec::{Now, Question, Step, Trust};
 
+use crate::routes::Route;
+
 /// How much is told of our anchors (RFC 8145 §8).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Signalling {
@@ -21,6 +23,8 @@ pub struct Settings {
     pub root_hints: Vec<IpAddr>,
     /// If there are any, every query goes to these.
     pub forwarders: Vec<SocketAddr>,
+    /// The longest zone that holds a name wins.
+    pub routes: Vec<Route>,
     pub validate: bool,
     pub minimise_qname: bool,
     pub query_loopback: bool,
@@ -71,4 +75,9 @@ impl Settings {
 /// Names that no server is asked about, even at the end of an alias.
 pub trait LocalZones: Send + Sync {
     fn answer(&self, question: &Question, trust: &Trust, now: Now) -> Option<Step>;
+
+    /// Whether the answer comes from the operator's own data, which no route overrides.
+    fn is_operators(&self, _question: &Question) -> bool {
+        false
+    }
 }

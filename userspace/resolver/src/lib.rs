@@ -18,9 +18,10 @@ mod waiting;
 
 pub use config::{Config, Options};
 pub use listen::{Bypass, ListenError, ListenOptions, Listeners};
+pub use local::{LocalNames, LocalNamesError};
 pub use resolver::Resolver;
 pub use rootsentry_dnssec::{Now, Trust};
-pub use rootsentry_recursor::{Clock, Histogram, Network, Signalling};
+pub use rootsentry_recursor::{Clock, Histogram, Network, Route, RouteKind, Server, Signalling};
 pub use statistics::Statistics;
 
 /// For fuzzing: reads `wire` as a root server's reply to the question that it repeats, and returns

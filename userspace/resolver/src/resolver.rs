@@ -71,6 +71,11 @@ impl Resolver {
         self.replace_view(view.updated(config, view.options.clone(), trust));
     }
 
+    /// [`Self::update`] and [`Self::set_options`] in one step, so that no query meets half of it.
+    pub fn update_with_options(&self, config: Config, options: Options, trust: Trust) {
+        self.replace_view(self.view.load_full().updated(config, options, trust));
+    }
+
     pub fn set_options(&self, options: Options) {
         let view = self.view.load_full();
         if options != view.options {

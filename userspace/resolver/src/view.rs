@@ -6,7 +6,7 @@ use rootsentry_dnssec::Trust;
 use rootsentry_recursor::{Clock, Network, Recursor};
 
 use crate::config::{Config, Options};
-use crate::local::SpecialUseNames;
+use crate::local::Local;
 
 /// A resolution keeps the view that it began with. When anchors change, what it learns goes into
 /// caches that nobody reads any more, so nothing validated by an old anchor can come back.
@@ -30,18 +30,21 @@ impl View {
         let options = Options::default();
         let settings = config.recursor_settings(&options);
         let recursor =
-            Recursor::new(settings, trust.clone(), Arc::new(SpecialUseNames), network, clock);
+            Recursor::new(settings, trust.clone(), Arc::new(Local(None)), network, clock);
         Self { config, options, trust, recursor, generation: 0 }
     }
 
     pub(crate) fn updated(&self, config: Config, options: Options, trust: Trust) -> Self {
         let config = Config { cache_size: self.config.cache_size, ..config };
         let recursor = self.recursor.updated(config.recursor_settings(&options), trust.clone());
+        let recursor = recursor.with_local_zones(Arc::new(Local(options.local_names.clone())));
         let view = Self { config, options, trust, recursor, generation: self.generation };
         if view.options.no_aggressive_nsec && !self.options.no_aggressive_nsec {
             // What was inferred may be what the operator wants rid of.
             view.emptied()
-        } else if view.recursor.shares_caches_with(&self.recursor) {
+        } else if view.recursor.shares_caches_with(&self.recursor)
+            && view.options.answers_like(&self.options)
+        {
             view
         } else {
             view.without_answers()

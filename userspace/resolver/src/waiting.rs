@@ -28,6 +28,9 @@ pub(crate) enum Channel {
     /// Over UDP, through the filter, which applies the sentinel to the reply.
     FilteredUdp,
     Tcp,
+    /// Over TLS or HTTPS.
+    #[allow(dead_code, reason = "its listeners are to come")]
+    Encrypted,
 }
 
 /// Sends a reply on its way. It must not block.

@@ -18,8 +18,8 @@ impl MissingAddresses {
 
     /// Looks again, and returns whether anything has changed.
     pub(crate) fn follow(&mut self, settings: &Settings) -> bool {
-        let listen = settings.listen.iter().map(|listen| (listen.0, "--listen"));
-        let configured = listen.chain(settings.metrics.map(|address| (address, "--metrics")));
+        let configured =
+            settings.listening().chain(settings.metrics.map(|address| (address, "--metrics")));
         let missing = configured
             .filter(|each| is_missing(each.0).unwrap_or_else(|| self.0.contains(each)))
             .collect();

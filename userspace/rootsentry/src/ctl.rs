@@ -218,6 +218,12 @@ fn status(status: &Status, validator: &Value) -> String {
     }
     if !status.listen.is_empty() {
         facts.push(("listening on", list(&status.listen)));
+    }
+    if !status.listen_tls.is_empty() {
+        facts.push(("TLS on", list(&status.listen_tls)));
+    }
+    if !status.listen_https.is_empty() {
+        facts.push(("HTTPS on", list(&status.listen_https)));
         facts.push(("cache", bytesize::ByteSize::b(status.cache_bytes as u64).to_string()));
     }
     facts.push(("dialects", list(status.dialects.iter().map(word))));

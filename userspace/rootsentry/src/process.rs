@@ -28,3 +28,9 @@ pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
         }
     })
 }
+
+/// Clients' connections get one half and upstream queries the other, so that neither can starve
+/// the other.
+pub(crate) fn half_of_the_descriptors() -> usize {
+    raise_descriptor_limit() / 2
+}

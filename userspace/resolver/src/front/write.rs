@@ -94,7 +94,7 @@ impl<'a> Writer<'a> {
         channel: Channel,
     ) -> usize {
         let limit = usize::from(match channel {
-            Channel::Tcp => u16::MAX,
+            Channel::Tcp | Channel::Encrypted => u16::MAX,
             _ => request.edns.map_or(MIN_UDP_SIZE, |edns| edns.size.clamp(MIN_UDP_SIZE, EDNS_SIZE)),
         });
         let parts = packed.parts();

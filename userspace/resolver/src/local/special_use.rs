@@ -7,8 +7,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::{Arc, LazyLock};
 
 use hickory_proto::rr::{Name, RecordType};
-use rootsentry_dnssec::{Denial, Now, Question, Rrset, Step, Trust, names};
-use rootsentry_recursor::LocalZones;
+use rootsentry_dnssec::{Denial, Now, Question, Rrset, Step, names};
 
 const TTL: u32 = 10_800;
 const LOCALHOST: &[u8] = b"\x09localhost\0";
@@ -37,15 +36,7 @@ static ZONES: LazyLock<HashSet<Name>> = LazyLock::new(|| {
     zones.chain([Ipv6Addr::UNSPECIFIED, Ipv6Addr::LOCALHOST].map(Name::from)).collect()
 });
 
-pub(crate) struct SpecialUseNames;
-
-impl LocalZones for SpecialUseNames {
-    fn answer(&self, question: &Question, trust: &Trust, now: Now) -> Option<Step> {
-        answer(question, now).filter(|_| !trust.mentions(&question.name))
-    }
-}
-
-fn answer(question: &Question, now: Now) -> Option<Step> {
+pub(super) fn answer(question: &Question, now: Now) -> Option<Step> {
     let Question { name, qtype } = question;
     let top = name.iter().next_back()?;
     if !matches!(top, b"arpa" | b"localhost" | b"invalid" | b"onion") {

@@ -14,6 +14,7 @@ use std::process::ExitCode;
 use anyhow::{Result, anyhow};
 use jiff::Timestamp;
 use rootsentry_anchors::{AnchorSet, format};
+use rootsentry_tls::Certificate;
 
 use self::advice::paths;
 use self::report::{Grade, Report};
@@ -60,6 +61,7 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
         Grade::Error,
         settings.resolver_config().map(|_| format!("{source}, for `{}`", word(role))),
     );
+    examine_resolver_files(settings, report);
     let running = client::ask(settings.control(), &Command::Status).ok();
     let running: Option<Status> = running.and_then(|status| serde_json::from_value(status).ok());
     for warning in running.iter().flat_map(|status| &status.warnings) {
@@ -84,10 +86,12 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
     for listen in settings.listen.iter().filter(|listen| !is_ours(listen)) {
         report.judge("address", Grade::Warning, host::address(listen.0));
     }
-    if let Some(address) = settings.metrics.filter(|_| running.is_none())
-        && addresses::is_missing(address) == Some(true)
-    {
-        report.add("address", Grade::Warning, addresses::warning(address, "--metrics"));
+    let encrypted = settings.listening().skip(settings.listen.len());
+    let others = encrypted.chain(settings.metrics.map(|address| (address, "--metrics")));
+    for (address, flag) in others.filter(|_| running.is_none()) {
+        if addresses::is_missing(address) == Some(true) {
+            report.add("address", Grade::Warning, addresses::warning(address, flag));
+        }
     }
 
     let is_unconfigured =
@@ -99,6 +103,22 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
         (None, Some(validator)) => advice::add_filter(&validator, settings.config.as_deref()),
         (None, None) => advice::start(role, settings.config.as_deref()),
     };
+}
+
+fn examine_resolver_files(settings: &Settings, report: &mut Report) {
+    match settings.resolver_options() {
+        Ok(options) => {
+            for doubt in options.local_names.iter().flat_map(|names| names.doubts()) {
+                report.add("local names", Grade::Warning, doubt);
+            }
+        }
+        Err(error) => report.add("files", Grade::Error, error),
+    }
+    if let Some((chain, key)) = settings.certificate_files() {
+        let pair = Certificate::load(chain, key).map_err(anyhow::Error::from);
+        let pair = pair.map(|_| format!("{} matches its key", chain.display()));
+        report.judge("certificate", Grade::Error, pair);
+    }
 }
 
 /// `None` if a file cannot be used.

@@ -9,7 +9,7 @@ use rootsentry_datapath::{InterfaceStatus, Mode, TcHook};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::settings::{Dialect, Domain, Endpoint, Role};
+use crate::settings::{Dialect, Domain, Endpoint, HttpsEndpoint, Role, TlsEndpoint};
 
 pub(crate) const VERSION: u32 = 1;
 /// Room for the largest anchor file, with JSON's escapes.
@@ -121,6 +121,9 @@ pub(crate) enum WarningKind {
     AddressMissing,
     ReloadFailed,
     RestartNeeded,
+    /// The files of the TLS certificate have turned bad.
+    BadCertificate,
+    DoubtfulLocalNames,
 }
 
 impl WarningKind {
@@ -196,6 +199,10 @@ pub(crate) struct Status {
     pub(crate) interfaces: Vec<Interface>,
     pub(crate) workers: usize,
     pub(crate) listen: Vec<Endpoint>,
+    #[serde(default)]
+    pub(crate) listen_tls: Vec<TlsEndpoint>,
+    #[serde(default)]
+    pub(crate) listen_https: Vec<HttpsEndpoint>,
     pub(crate) cache_bytes: usize,
     pub(crate) dialects: Vec<Dialect>,
     pub(crate) trusted_tags: Vec<u16>,

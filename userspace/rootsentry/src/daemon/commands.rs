@@ -110,6 +110,8 @@ impl Daemon {
             interfaces,
             workers: datapath.workers,
             listen: state.settings.listen.clone(),
+            listen_tls: state.settings.listen_tls.clone(),
+            listen_https: state.settings.listen_https.clone(),
             cache_bytes: resolver.map_or(0, Resolver::cache_bytes),
             dialects: state.settings.dialect_names().to_vec(),
             trusted_tags: self.anchors.load().root_tags().iter().collect(),

@@ -7,8 +7,10 @@ use anyhow::{Context, Result};
 use rootsentry_datapath::Filtered;
 use rootsentry_datapath::requirements::keep_capabilities;
 use rootsentry_resolver::{Bypass, Config, ListenOptions, Listeners, Options, Resolver, Trust};
+use rootsentry_tls::Certificate;
 use tokio::runtime::{Builder, Runtime};
 
+use crate::process::half_of_the_descriptors;
 use crate::settings::Settings;
 
 pub(super) struct Hosted {
@@ -21,7 +23,13 @@ pub(super) struct Hosted {
 }
 
 impl Hosted {
-    pub(super) fn start(settings: &Settings, config: Config, trust: Trust) -> Result<Self> {
+    pub(super) fn start(
+        settings: &Settings,
+        config: Config,
+        options: Options,
+        trust: Trust,
+        certificate: Option<&Arc<Certificate>>,
+    ) -> Result<Self> {
         let workers = settings.workers().get();
         let runtime = Builder::new_multi_thread()
             .worker_threads(workers)
@@ -32,7 +40,7 @@ impl Hosted {
             .context("cannot start the resolver's threads; lower --workers")?;
         let resolver = Resolver::new(config, trust, runtime.handle().clone());
         // Before the first query can come.
-        resolver.set_options(options(settings));
+        resolver.set_options(options);
         let mut hosted = Self {
             bypass: Bypass::new(&resolver),
             resolver,
@@ -41,13 +49,17 @@ impl Hosted {
             listeners: Vec::new(),
             runtime: Some(runtime),
         };
-        let opened = hosted.open(settings)?;
+        let opened = hosted.open(settings, certificate)?;
         hosted.switch(settings, opened);
         Ok(hosted)
     }
 
     /// Opens the addresses of `settings` that are not open yet.
-    pub(super) fn open(&self, settings: &Settings) -> Result<Vec<Listeners>> {
+    pub(super) fn open(
+        &self,
+        settings: &Settings,
+        _certificate: Option<&Arc<Certificate>>,
+    ) -> Result<Vec<Listeners>> {
         let descriptors = half_of_the_descriptors() / settings.listen.len();
         let mut opened: Vec<Listeners> = Vec::new();
         for address in settings.listen.iter().map(|listen| listen.0) {
@@ -66,10 +78,8 @@ impl Hosted {
         Ok(opened)
     }
 
-    /// Takes in what [`Self::open`] gave, closes what `settings` no longer has, and applies their
-    /// options.
+    /// Takes in what [`Self::open`] gave, and closes what `settings` no longer has.
     pub(super) fn switch(&mut self, settings: &Settings, opened: Vec<Listeners>) {
-        self.resolver.set_options(options(settings));
         let is_unwanted =
             |each: &mut Listeners| settings.listen.iter().all(|listen| listen.0 != each.address());
         self.listeners.extract_if(.., is_unwanted).for_each(|old| old.retire(&self.resolver));
@@ -78,19 +88,6 @@ impl Hosted {
             self.listeners.iter().filter(|each| each.address().port() == settings.port()),
         );
     }
-}
-
-fn options(settings: &Settings) -> Options {
-    let mut options = Options::default();
-    options.serve_stale = settings.serve_stale;
-    options.no_aggressive_nsec = settings.no_aggressive_nsec;
-    options.descriptors = Some(half_of_the_descriptors());
-    options
-}
-
-/// TCP clients get one half and upstream queries the other, so that neither can starve the other.
-fn half_of_the_descriptors() -> usize {
-    crate::process::raise_descriptor_limit() / 2
 }
 
 /// Whether one of the two is the wildcard of the other's family and port.

@@ -1,6 +1,7 @@
 //! The daemon: wires the anchors, the resolver, the data path and the control socket together.
 
 pub(crate) mod background;
+mod certificate;
 mod clock;
 mod commands;
 mod export;
@@ -26,6 +27,7 @@ use rootsentry_anchors::{AnchorSet, LiveAnchors};
 use rootsentry_datapath::{Datapath, Policy};
 use rootsentry_resolver::Resolver;
 
+use self::certificate::ServerCertificate;
 use self::hosted::Hosted;
 use self::negative::NegativeAnchors;
 pub(crate) use self::privileges::find_user;
@@ -61,6 +63,8 @@ struct State {
     exporter: Option<Exporter>,
     settings: Settings,
     resolver_config: rootsentry_resolver::Config,
+    resolver_options: rootsentry_resolver::Options,
+    certificate: ServerCertificate,
     trust: Trust,
     negative: NegativeAnchors,
     refreshes: Refreshes,
@@ -88,6 +92,8 @@ impl State {
             settings: settings.clone(),
             trust: Trust::load(settings)?,
             resolver_config: settings.resolver_config()?,
+            resolver_options: settings.resolver_options()?,
+            certificate: ServerCertificate::read(settings)?,
             negative: NegativeAnchors::default(),
             refreshes: Refreshes::default(),
             delivery: export::Delivery::default(),
@@ -123,7 +129,11 @@ impl State {
     fn follow(&mut self, is_finished: impl Fn(&Path) -> bool) -> bool {
         let has_news = self.follow_datapath();
         let has_moved = self.missing_addresses.follow(&self.settings);
-        self.trust.follow(is_finished) | self.negative.expire() | has_news | has_moved
+        self.trust.follow(is_finished)
+            | self.negative.expire()
+            | self.certificate.follow()
+            | has_news
+            | has_moved
     }
 }
 
@@ -138,11 +148,16 @@ impl Daemon {
         let anchors = state.trust.in_force().into_live();
         let (config, trust) =
             (state.resolver_config.clone(), state.resolver_trust(anchors.load_full()));
+        let options = state.resolver_options.clone();
         let fetcher = if settings.listen.is_empty() {
             let config = rootsentry_resolver::Config { cache_size: 1 << 20, ..config };
-            Resolver::new(config, trust, tokio::runtime::Handle::current())
+            let fetcher = Resolver::new(config, trust, tokio::runtime::Handle::current());
+            fetcher.set_options(options);
+            fetcher
         } else {
-            Arc::clone(&state.hosted.insert(Hosted::start(&settings, config, trust)?).resolver)
+            let hosted =
+                Hosted::start(&settings, config, options, trust, state.certificate.shared())?;
+            Arc::clone(&state.hosted.insert(hosted).resolver)
         };
         let daemon = Arc::new(Self {
             role,
@@ -161,7 +176,10 @@ impl Daemon {
         daemon.state().attach(role, settings, &daemon.anchors)?;
 
         if !settings.listen.is_empty() {
-            tracing::info!("resolving on {}", list(&settings.listen));
+            tracing::info!(
+                "resolving on {}",
+                list(settings.listening().map(|(address, _)| address))
+            );
         } else if settings.anchors.is_empty() && settings.mirrors_validator() {
             tracing::warn!(
                 "reporting the built-in root keys, which the validator may not share; \
@@ -203,7 +221,11 @@ impl Daemon {
             tracing::info!("trusted root keys: {}", list(set.root_tags().iter()));
         }
         self.anchors.store(Arc::clone(&set));
-        self.fetcher.update(state.resolver_config.clone(), state.resolver_trust(set));
+        self.fetcher.update_with_options(
+            state.resolver_config.clone(),
+            state.resolver_options.clone(),
+            state.resolver_trust(set),
+        );
         if let Some(datapath) = &state.datapath {
             datapath.publish(state.policy(self.fetcher.generation()));
         }

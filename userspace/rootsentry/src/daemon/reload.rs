@@ -31,7 +31,12 @@ impl Daemon {
         let resolver_config =
             rootsentry_resolver::Config { cache_size, ..settings.resolver_config()? };
         let files = AnchorFiles::read(&settings.anchors)?;
-        let listeners = state.hosted.as_ref().map(|hosted| hosted.open(&settings)).transpose()?;
+        let resolver_options = settings.resolver_options()?;
+        let certificate = state.certificate.read_if_other(&settings)?;
+        let shared =
+            state.certificate.shared().or(certificate.as_ref().and_then(|new| new.shared()));
+        let listeners =
+            state.hosted.as_ref().map(|hosted| hosted.open(&settings, shared)).transpose()?;
         let moves_metrics = settings.metrics != state.settings.metrics;
         let metrics = settings.metrics.filter(|_| moves_metrics);
         let exporter = metrics.map(|address| Exporter::start(address, self)).transpose()?;
@@ -39,6 +44,9 @@ impl Daemon {
 
         if let Some((hosted, listeners)) = state.hosted.as_mut().zip(listeners) {
             hosted.switch(&settings, listeners);
+        }
+        if let Some(certificate) = certificate {
+            state.certificate.switch(certificate);
         }
         if moves_metrics {
             state.exporter = exporter;
@@ -48,6 +56,7 @@ impl Daemon {
         state.missing_addresses.follow(&settings);
         state.restart_needed = restart_needed(&self.started_with, &settings);
         (state.settings, state.resolver_config) = (settings, resolver_config);
+        state.resolver_options = resolver_options;
         tracing::info!("reloaded");
         Ok(())
     }

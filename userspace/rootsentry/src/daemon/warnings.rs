@@ -45,6 +45,11 @@ impl State {
         warnings.extend(
             self.restart_needed.iter().map(|advice| WarningKind::RestartNeeded.saying(advice)),
         );
+        warnings.extend(
+            self.certificate.failure.iter().map(|text| WarningKind::BadCertificate.saying(text)),
+        );
+        let doubts = self.resolver_options.local_names.iter().flat_map(|names| names.doubts());
+        warnings.extend(doubts.map(|doubt| WarningKind::DoubtfulLocalNames.saying(doubt)));
         for zone in wanted.zones() {
             if wanted.trusted(&zone).next().is_none() {
                 let remedy = match self.trust.owner {

@@ -131,7 +131,7 @@ impl Stage {
         Settings {
             listen: vec![Endpoint(self.resolver)],
             allow: vec![Network(IpAddr::from(CLIENT).into())],
-            forward: vec![Endpoint(self.authority_address)],
+            forward: vec![self.authority_address.into()],
             anchors: vec![self.directory.path().join("root.ds")],
             state_dir: Some(self.directory.path().join("state")),
             control: Some(self.control()),

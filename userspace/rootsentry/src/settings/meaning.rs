@@ -4,8 +4,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::Path;
 
-use anyhow::{Result, bail, ensure};
-use rootsentry_resolver::{Signalling, hints};
+use anyhow::{Result, ensure};
 use rootsentry_sentinel::Dialects;
 
 use super::{DEFAULT_CONTROL, Dialect, Endpoint, Role, Settings, file};
@@ -21,7 +20,7 @@ impl Settings {
 
     /// The role, where the command does not give it.
     pub(crate) fn role(&self) -> Role {
-        let is_filter = !self.interface.is_empty() && self.listen.is_empty();
+        let is_filter = !self.interface.is_empty() && self.listening().next().is_none();
         self.role.unwrap_or(if is_filter { Role::Filter } else { Role::Serve })
     }
 
@@ -44,9 +43,7 @@ impl Settings {
         if settings.no_validation && role == Role::Serve {
             settings.anchors.clear();
         }
-        if let Some(own) = settings.forward.iter().find(|target| settings.listen.contains(target)) {
-            bail!("--forward {own} is this resolver's own address; name another resolver");
-        }
+        settings.check_resolver()?;
         Ok(settings)
     }
 
@@ -94,26 +91,5 @@ impl Settings {
     pub(crate) fn port(&self) -> u16 {
         let outward = self.listen.iter().min_by_key(|listen| listen.0.ip().is_loopback());
         self.port.map(NonZeroU16::get).or(outward.map(|listen| listen.0.port())).unwrap_or(53)
-    }
-
-    /// Reads the root hints, if there are any to read.
-    pub(crate) fn resolver_config(&self) -> Result<rootsentry_resolver::Config> {
-        let loopback = ["127.0.0.0/8", "::1/128"].into_iter().flat_map(str::parse);
-        let hints = self.root_hints.as_deref().map(hints::read).transpose()?;
-        Ok(rootsentry_resolver::Config {
-            allow: self.allow.iter().map(|network| network.0).chain(loopback).collect(),
-            dialects: self.dialects(),
-            root_hints: hints.unwrap_or_else(hints::built_in),
-            forwarders: self.forward.iter().map(|forwarder| forwarder.0).collect(),
-            validate: !self.no_validation,
-            minimise_qname: !self.no_qname_minimisation,
-            query_loopback: self.query_loopback,
-            ipv6_upstream: !self.no_ipv6_upstream,
-            signalling: (!self.no_signalling).then(|| Signalling {
-                zones: self.signal_zone.iter().map(|zone| zone.0.clone()).collect(),
-                percent: self.signal_percent.unwrap_or(100),
-            }),
-            cache_size: self.cache_size.map_or(256 << 20, |size| size.0),
-        })
     }
 }

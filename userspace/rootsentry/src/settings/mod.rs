@@ -3,17 +3,23 @@
 mod datapath;
 mod file;
 mod meaning;
+mod protection;
+mod resolver;
+mod routes;
 mod values;
 
 use std::net::SocketAddr;
-use std::num::{NonZeroU16, NonZeroUsize};
+use std::num::{NonZeroU16, NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 
 use clap::ValueEnum;
 use file::one_or_many;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::values::{Domain, Endpoint, Export, Network, Size};
+use self::routes::{Upstream, ZoneRoute};
+pub(crate) use self::values::{
+    Domain, Endpoint, Export, HttpsEndpoint, Network, Size, TlsEndpoint,
+};
 use crate::logging;
 
 pub(crate) const DEFAULT_CONTROL: &str = "/run/rootsentry/control.sock";
@@ -160,11 +166,6 @@ pub(crate) struct Settings {
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) allow: Vec<Network>,
 
-    /// Send every query to this resolver, and validate here; repeat for failover
-    #[arg(long, value_name = "ADDR:PORT", help_heading = "Resolver")]
-    #[serde(deserialize_with = "one_or_many")]
-    pub(crate) forward: Vec<Endpoint>,
-
     /// A zone file with the root servers' addresses, in place of the built-in ones
     #[arg(long, value_name = "FILE", help_heading = "Resolver")]
     pub(crate) root_hints: Option<PathBuf>,
@@ -201,6 +202,74 @@ pub(crate) struct Settings {
     /// Reach authoritative servers over IPv4 only
     #[arg(long, help_heading = "Resolver")]
     pub(crate) no_ipv6_upstream: bool,
+
+    /// An address to answer DNS over TLS on; repeat for several [default port: 853]
+    #[arg(long, value_name = "ADDR:PORT", help_heading = "Encrypted transports")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) listen_tls: Vec<TlsEndpoint>,
+
+    /// An address to answer DNS over HTTPS on; repeat for several [default port: 443]
+    #[arg(long, value_name = "ADDR:PORT", help_heading = "Encrypted transports")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) listen_https: Vec<HttpsEndpoint>,
+
+    /// The certificate chain of those listeners, in PEM form
+    #[arg(long, value_name = "FILE", help_heading = "Encrypted transports")]
+    pub(crate) tls_cert: Option<PathBuf>,
+
+    /// The private key of that certificate, in PEM form
+    #[arg(long, value_name = "FILE", help_heading = "Encrypted transports")]
+    pub(crate) tls_key: Option<PathBuf>,
+
+    /// Send every query to `ADDR[:PORT]` or `tls://ADDR[:PORT]#NAME`, and validate here; repeat for failover
+    #[arg(long, value_name = "SERVER", help_heading = "Forwarding")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) forward: Vec<Upstream>,
+
+    /// Send one zone's queries to these resolvers; repeat for several
+    #[arg(long, value_name = "ZONE=SERVER,...", help_heading = "Forwarding")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) forward_zone: Vec<ZoneRoute>,
+
+    /// Ask these authorities for one zone; repeat for several
+    #[arg(long, value_name = "ZONE=ADDR,...", help_heading = "Forwarding")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) stub_zone: Vec<ZoneRoute>,
+
+    /// The certificate authorities for TLS forwarders, in place of the system's
+    #[arg(long, value_name = "FILE", help_heading = "Forwarding")]
+    pub(crate) tls_ca: Option<PathBuf>,
+
+    /// A hosts file to answer from, with its reverse names; repeat for several
+    #[arg(long, value_name = "FILE", help_heading = "Local names")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) hosts: Vec<PathBuf>,
+
+    /// A zone file to answer from; repeat for several
+    #[arg(long, value_name = "FILE", help_heading = "Local names")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) local_zone: Vec<PathBuf>,
+
+    /// Do not let public names resolve to private, loopback or link-local addresses
+    #[arg(long, help_heading = "Protection")]
+    pub(crate) no_private_answers: bool,
+
+    /// A domain that may have private addresses even so; repeat for several
+    #[arg(long, value_name = "DOMAIN", help_heading = "Protection")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) private_domain: Vec<Domain>,
+
+    /// The most UDP queries a second from one /24 or /56, unless they have a DNS cookie
+    #[arg(long, value_name = "QUERIES_A_SECOND", help_heading = "Protection")]
+    pub(crate) rate_limit: Option<NonZeroU32>,
+
+    /// A file with the secret of DNS cookies, for servers that share an address [default: random]
+    #[arg(long, value_name = "FILE", help_heading = "Protection")]
+    pub(crate) cookie_secret: Option<PathBuf>,
+
+    /// The name that this server gives for NSID and id.server
+    #[arg(long, value_name = "TEXT", help_heading = "Protection")]
+    pub(crate) server_id: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]

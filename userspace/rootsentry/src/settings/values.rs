@@ -9,28 +9,29 @@ use bytesize::ByteSize;
 use hickory_proto::rr::Name;
 use ipnet::IpNet;
 use rootsentry_anchors::format::Format;
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 macro_rules! written_as_text {
     ($($name:ident),*) => {$(
-        impl Serialize for $name {
-            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        impl serde::Serialize for $name {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
                 serializer.collect_str(self)
             }
         }
 
-        impl<'de> Deserialize<'de> for $name {
-            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                let text = match serde_json::Value::deserialize(deserializer)? {
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                let text = match serde::Deserialize::deserialize(deserializer)? {
                     serde_json::Value::String(text) => text,
                     other => other.to_string(),
                 };
-                text.parse().map_err(|problem| de::Error::custom(format!("`{text}`: {problem}")))
+                let explain = |problem| serde::de::Error::custom(format!("`{text}`: {problem}"));
+                text.parse().map_err(explain)
             }
         }
     )*};
 }
-written_as_text!(Domain, Endpoint, Export, Network, Size);
+pub(super) use written_as_text;
+written_as_text!(Domain, Endpoint, Export, HttpsEndpoint, Network, Size, TlsEndpoint);
 
 macro_rules! shown_as_inner {
     ($($name:ident),*) => {$(
@@ -41,7 +42,7 @@ macro_rules! shown_as_inner {
         }
     )*};
 }
-shown_as_inner!(Domain, Endpoint, Network, Size);
+shown_as_inner!(Domain, Endpoint, HttpsEndpoint, Network, Size, TlsEndpoint);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Domain(pub(crate) Name);
@@ -64,25 +65,53 @@ impl FromStr for Endpoint {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        // dig writes a port after `#`, and Unbound after `@`.
-        let (host, port) = match text.rsplit_once(['#', '@', ':']) {
-            Some((host, port))
-                if host.ends_with(']') || !host.contains(':') || text.contains(['#', '@']) =>
-            {
-                (host, port)
-            }
-            _ => (text, "53"),
-        };
-        let host = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
-        let address = port.parse().ok().filter(|&port| port != 0).and_then(|port| {
-            let Some((host, scope)) = host.split_once('%') else {
-                return Some(SocketAddr::new(host.parse().ok()?, port));
-            };
-            let scope = scope.parse().ok().or(rootsentry_datapath::interface_index(scope))?;
-            Some(SocketAddrV6::new(host.parse().ok()?, port, 0, scope).into())
-        });
+        let address = socket_address(text, 53);
         address.map(Self).ok_or("give an address such as 192.0.2.1:53 or [2001:db8::1]:53")
     }
+}
+
+/// An address, with port 853 unless it says otherwise (RFC 7858 §3.1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct TlsEndpoint(pub(crate) SocketAddr);
+
+impl FromStr for TlsEndpoint {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let address = socket_address(text, 853);
+        address.map(Self).ok_or("give an address such as 192.0.2.1:853 or [2001:db8::1]:853")
+    }
+}
+
+/// An address, with port 443 unless it says otherwise.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct HttpsEndpoint(pub(crate) SocketAddr);
+
+impl FromStr for HttpsEndpoint {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let address = socket_address(text, 443);
+        address.map(Self).ok_or("give an address such as 192.0.2.1:443 or [2001:db8::1]:443")
+    }
+}
+
+fn socket_address(text: &str, default_port: u16) -> Option<SocketAddr> {
+    // dig writes a port after `#`, and Unbound after `@`.
+    let (host, port) = match text.rsplit_once(['#', '@', ':']) {
+        Some((host, port))
+            if host.ends_with(']') || !host.contains(':') || text.contains(['#', '@']) =>
+        {
+            (host, port.parse().ok().filter(|&port| port != 0)?)
+        }
+        _ => (text, default_port),
+    };
+    let host = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
+    let Some((host, scope)) = host.split_once('%') else {
+        return Some(SocketAddr::new(host.parse().ok()?, port));
+    };
+    let scope = scope.parse().ok().or(rootsentry_datapath::interface_index(scope))?;
+    Some(SocketAddrV6::new(host.parse().ok()?, port, 0, scope).into())
 }
 
 /// A prefix, or one address.
