@@ -17,7 +17,9 @@ mod view;
 mod waiting;
 
 pub use config::{Config, Options};
-pub use listen::{Bypass, ListenError, ListenOptions, Listeners};
+pub use listen::{
+    Bypass, EncryptedListener, Encryption, ListenError, ListenOptions, Listeners, Protocol,
+};
 pub use local::{LocalNames, LocalNamesError};
 pub use resolver::Resolver;
 pub use rootsentry_dnssec::{Now, Trust};

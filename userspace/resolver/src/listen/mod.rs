@@ -1,12 +1,17 @@
-//! The UDP and TCP sockets that clients reach.
+//! The sockets that clients reach: UDP, TCP, TLS and HTTPS.
 
 mod bypass;
+mod conversation;
+mod encrypted;
+mod https;
+mod stream;
 mod tcp;
 mod udp;
 
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use rootsentry_datapath::{Filtered, Shedder};
@@ -15,6 +20,7 @@ use tokio::net::{TcpListener, UdpSocket};
 use tokio::task::JoinSet;
 
 pub use self::bypass::Bypass;
+pub use self::encrypted::{EncryptedListener, Encryption, Protocol};
 use crate::resolver::Resolver;
 
 /// How long a retired socket is still read.
@@ -24,19 +30,24 @@ const LAST_CALL: Duration = Duration::from_secs(1);
 #[error("cannot listen on {address}: {cause}; {}", self.remedy())]
 pub struct ListenError {
     address: SocketAddr,
+    /// The one that named the address.
+    flag: &'static str,
     cause: io::Error,
 }
 
 impl ListenError {
-    fn remedy(&self) -> &'static str {
+    fn remedy(&self) -> String {
+        let flag = self.flag;
         match self.cause.kind() {
             io::ErrorKind::AddrInUse => {
-                "stop the server that has the port, or choose another with --listen"
+                format!("stop the server that has the port, or choose another with {flag}")
             }
             io::ErrorKind::PermissionDenied => {
-                "run as root, grant CAP_NET_BIND_SERVICE, or use a port above 1023"
+                "run as root, grant CAP_NET_BIND_SERVICE, or use a port above 1023".into()
             }
-            _ => "check that --listen names a unicast address, of a family that this host has",
+            _ => {
+                format!("check that {flag} names a unicast address, of a family that this host has")
+            }
         }
     }
 }
@@ -60,6 +71,7 @@ pub struct Listeners {
     udp: JoinSet<()>,
     address: SocketAddr,
     sockets: Vec<Arc<UdpSocket>>,
+    descriptors: Arc<AtomicUsize>,
 }
 
 impl Listeners {
@@ -71,18 +83,18 @@ impl Listeners {
     ) -> Result<Self, ListenError> {
         let _runtime = resolver.runtime.enter();
         let open = || {
-            let mut opened =
-                Self { tcp: JoinSet::new(), udp: JoinSet::new(), address, sockets: Vec::new() };
+            let mut opened = Self {
+                tcp: JoinSet::new(),
+                udp: JoinSet::new(),
+                address,
+                sockets: Vec::new(),
+                descriptors: Arc::new(options.descriptors.into()),
+            };
             // TCP comes first and binds unshared, so a second daemon fails here, before it could
-            // take half of our UDP. Once bound it is shared, for the sake of a reload.
-            let stream = socket(address, Type::STREAM)?;
-            stream.set_reuse_address(true)?;
-            stream.set_reuse_port(options.shares_port)?;
-            stream.bind(&address.into())?;
-            stream.listen(1024)?;
-            stream.set_reuse_port(true)?;
-            let stream = TcpListener::from_std(stream.into())?;
-            opened.tcp.spawn(tcp::serve(Arc::clone(resolver), stream, options.descriptors));
+            // take half of our UDP.
+            let stream = listen(address, options.shares_port)?;
+            let descriptors = Arc::clone(&opened.descriptors);
+            opened.tcp.spawn(tcp::serve(Arc::clone(resolver), stream, descriptors));
 
             for shedder in Shedder::for_sockets(options.sockets, address.port()) {
                 let datagrams = socket(address, Type::DGRAM)?;
@@ -101,7 +113,12 @@ impl Listeners {
             }
             Ok(opened)
         };
-        open().map_err(|cause| ListenError { address, cause })
+        open().map_err(|cause| ListenError { address, flag: "--listen", cause })
+    }
+
+    /// Replaces [`ListenOptions::descriptors`]. Connections that are open already stay.
+    pub fn set_descriptors(&self, descriptors: usize) {
+        self.descriptors.store(descriptors, Relaxed);
     }
 
     /// Takes no more queries, and answers those that have arrived.
@@ -120,6 +137,17 @@ impl Listeners {
     pub fn address(&self) -> SocketAddr {
         self.address
     }
+}
+
+/// Once bound, the port is shared, for the sake of a reload.
+fn listen(address: SocketAddr, shares_port: bool) -> io::Result<TcpListener> {
+    let stream = socket(address, Type::STREAM)?;
+    stream.set_reuse_address(true)?;
+    stream.set_reuse_port(shares_port)?;
+    stream.bind(&address.into())?;
+    stream.listen(1024)?;
+    stream.set_reuse_port(true)?;
+    TcpListener::from_std(stream.into())
 }
 
 /// A socket that can be bound to an address which the host has yet to get.
