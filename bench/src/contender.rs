@@ -15,6 +15,9 @@ use crate::harness::{Harness, pin};
 use crate::programs;
 use crate::workload::Workload;
 
+const ENCRYPTED_LISTENERS: &str = "--listen-tls 192.0.2.53:853 --listen-https 192.0.2.53:443 \
+                                   --tls-cert server.pem --tls-key server.key";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Contender {
     Peer(Peer),
@@ -106,6 +109,7 @@ impl Contender {
         let mut upstream = None;
         let mut peer = |peer: Peer| {
             let setup = peer.setup(lab, internet).with(&tuning(peer, workload));
+            let setup = if workload.is_encrypted() { setup.encrypted() } else { setup };
             let mut running = setup.with_ordinary_ttls().start();
             upstream = running.take_upstream();
             running.process
@@ -113,7 +117,8 @@ impl Contender {
         let each_network = |flag| NETWORKS.map(|network| format!(" {flag} {network}")).concat();
         let serve = |flags: &str| {
             let allow = Crowd::of(workload).map(|_| each_network("--allow")).unwrap_or_default();
-            let flags = format!("--workers 1 --cache-size 512M {flags}{allow}");
+            let listeners = if workload.is_encrypted() { ENCRYPTED_LISTENERS } else { "" };
+            let flags = format!("--workers 1 --cache-size 512M {flags}{allow} {listeners}");
             vec![Daemon::serve(lab, &flags).process]
         };
         let filter = |flags| {

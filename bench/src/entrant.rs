@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use rootsentry_lab::{Ask, Client, SERVER_V4, Zone};
+use rootsentry_lab::{Ask, CertificateAuthority, Client, SERVER_V4, Zone};
 
 use crate::authority::Authority;
 use crate::check::Expect;
@@ -15,14 +15,15 @@ use crate::generator::{Load, Tally};
 use crate::harness::Harness;
 use crate::lifelike::Mix;
 use crate::report::Sample;
-use crate::tcp::TcpGenerator;
+use crate::tcp::{TcpGenerator, Transport};
 use crate::workload::{Names, Queries, Workload};
 
 pub(crate) struct Entrant {
     pub(crate) contender: Contender,
     pub(crate) running: Running,
     pub(crate) harness: Harness,
-    workload: Workload,
+    /// `None` for UDP.
+    transport: Option<Transport>,
     names: Box<dyn Queries>,
 }
 
@@ -48,11 +49,15 @@ impl Entrant {
             Workload::Zipf => Box::new(Names::new(workload, "unsigned.", key_tag)),
             _ => Box::new(Names::new(workload, "signed.", key_tag)),
         };
+        if workload.is_encrypted() {
+            CertificateAuthority::standard(&harness.lab);
+        }
+        let transport = Transport::of(workload, &harness.lab.path("ca.pem"))?;
         let mut entrant = Self {
             contender,
             running: contender.start(&harness, workload)?,
             harness,
-            workload,
+            transport,
             names,
         };
         // Some peers synthesise from cached proofs only once they have the zone's SOA.
@@ -88,24 +93,36 @@ impl Entrant {
     }
 
     fn run(&mut self, load: Load) -> Tally {
-        let expect = self.contender.expect();
-        if !self.workload.is_over_tcp() {
-            return self.harness.generator.run(&mut *self.names, expect, load);
-        }
-        match self.harness.lab.client.enter(|| TcpGenerator::connect((SERVER_V4, 53).into())) {
-            Ok(generator) => generator.run(&mut *self.names, expect, load),
-            Err(error) => {
-                eprintln!("  cannot connect to {}: {error}", self.contender.name());
-                Tally::default()
-            }
+        let mut connections = self.connect();
+        self.run_on(connections.as_mut(), load)
+    }
+
+    /// `None` for UDP. After a failure there are no connections, so the turn has no replies.
+    fn connect(&self) -> Option<TcpGenerator> {
+        let transport = self.transport.as_ref()?;
+        let generator =
+            self.harness.lab.client.enter(|| TcpGenerator::connect(SERVER_V4, transport));
+        Some(generator.unwrap_or_else(|error| {
+            eprintln!("  cannot connect to {}: {error}", self.contender.name());
+            TcpGenerator::default()
+        }))
+    }
+
+    fn run_on(&mut self, connections: Option<&mut TcpGenerator>, load: Load) -> Tally {
+        let (names, expect) = (&mut *self.names, self.contender.expect());
+        match connections {
+            Some(connections) => connections.run(names, expect, load),
+            None => self.harness.generator.run(names, expect, load),
         }
     }
 
     pub(crate) fn sample(&mut self, load: Load) -> Sample {
+        // Handshakes are no part of a reply's cost.
+        let mut connections = self.connect();
         let fetched = self.harness.authority.as_mut().map(Authority::queries);
         let task_time = self.harness.task_time(&self.running.processes);
         let (start, idle) = (Instant::now(), self.harness.server_idle());
-        let tally = self.run(load);
+        let tally = self.run_on(connections.as_mut(), load);
         let busy = start.elapsed().saturating_sub(self.harness.server_idle() - idle);
         let task_time = self.harness.task_time(&self.running.processes) - task_time;
         let fetched = self.harness.authority.as_mut().zip(fetched);

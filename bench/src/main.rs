@@ -14,6 +14,7 @@ mod field;
 mod filter;
 mod generator;
 mod harness;
+mod http2;
 mod lifelike;
 mod overload;
 mod programs;
@@ -79,6 +80,10 @@ enum Part {
     Clients,
     /// Cached answers over TCP
     Tcp,
+    /// Cached answers over TLS
+    Tls,
+    /// Cached answers over HTTPS
+    Https,
     /// Cached answers beside the peers and the reflectors, with latency and overload
     Cached,
     /// Only the overload of `cached`
@@ -142,6 +147,8 @@ fn main() -> Result<()> {
             Part::FilterCache => filter::cache(&plan, &mut report)?,
             Part::Lifelike => lifelike::measure(&plan, &mut report)?,
             Part::Clients => clients::measure(&plan, &mut report)?,
+            Part::Tls => suites::encrypted(&plan, &mut report, Workload::OrdinaryOverTls)?,
+            Part::Https => suites::encrypted(&plan, &mut report, Workload::OrdinaryOverHttps)?,
             Part::Tcp => suites::tcp(&plan, &mut report)?,
         }
         eprintln!("{part:?} took {:.0?}", began.elapsed());

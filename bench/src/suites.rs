@@ -55,6 +55,22 @@ pub(crate) fn tcp(plan: &Plan, report: &mut Report) -> Result<()> {
     Ok(())
 }
 
+pub(crate) fn encrypted(plan: &Plan, report: &mut Report, workload: Workload) -> Result<()> {
+    let (peers, ours) = (Peer::ENCRYPTING.map(Peer), [Sockets, KernelCache]);
+    Field::enter(plan, &[&peers[..], &ours].concat(), workload)?.race(report);
+    for ours in ours {
+        let (name, ratio) = report.versus(ours, &peers, workload);
+        report.goals.push(Goal::at_least(name, ratio, 1.5));
+        let (name, ratio) = report.cpu_versus(ours, &peers, workload);
+        report.goals.push(Goal::none(name, ratio));
+        // Well under 1, the generator was the limit.
+        let busy = |sample: &Sample| sample.task_us_a_reply * sample.replies_a_second / 1e6;
+        let name = format!("{}, share of its core used: {}", workload.title(), ours.name());
+        report.goals.push(Goal::none(name, report.median(ours, (workload, Pace::Peak), busy)));
+    }
+    Ok(())
+}
+
 pub(crate) fn wildcard(plan: &Plan, report: &mut Report) -> Result<()> {
     beside_peers(plan, report, Workload::Wildcard, 2.0)
 }

@@ -9,6 +9,9 @@ use crate::lifelike::Mix;
 /// The names in a cached workload.
 const CACHED_NAMES: u32 = 1000;
 const ZIPF_NAMES: u32 = 1_000_000;
+/// The EDNS option, and the length that it brings a query to a multiple of (RFC 8467 §4.1).
+const PADDING: u16 = 12;
+const QUERY_BLOCK: usize = 128;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
@@ -17,6 +20,12 @@ pub(crate) enum Workload {
     /// The same names, pipelined on TCP connections.
     #[value(skip)]
     OrdinaryOverTcp,
+    /// The same, padded, inside TLS (RFC 7858).
+    #[value(skip)]
+    OrdinaryOverTls,
+    /// The same, padded, each in an HTTP/2 request (RFC 8484).
+    #[value(skip)]
+    OrdinaryOverHttps,
     /// Half `is-ta` and half `not-ta`, both of the trusted key, so that half must fail.
     Sentinel,
     /// A million names, the nth asked 1/n as often as the first. They are unsigned, so that every
@@ -48,6 +57,8 @@ impl Workload {
         match self {
             Self::Ordinary => "cached ordinary names",
             Self::OrdinaryOverTcp => "cached ordinary names over TCP",
+            Self::OrdinaryOverTls => "cached ordinary names over TLS",
+            Self::OrdinaryOverHttps => "cached ordinary names over HTTPS",
             Self::Sentinel => "cached sentinel names",
             Self::Zipf => "Zipf mix",
             Self::Wildcard => "names made from a cached wildcard",
@@ -59,8 +70,8 @@ impl Workload {
         }
     }
 
-    pub(crate) fn is_over_tcp(self) -> bool {
-        self == Self::OrdinaryOverTcp
+    pub(crate) fn is_encrypted(self) -> bool {
+        matches!(self, Self::OrdinaryOverTls | Self::OrdinaryOverHttps)
     }
 
     /// How many queries bring a cache to its steady state.
@@ -119,7 +130,11 @@ impl Names {
                 }
                 _ => "www.".into(),
             };
-            let query = rootsentry_lab::Ask::new(format!("{first}00000000.{zone}")).edns(1232);
+            let mut query = rootsentry_lab::Ask::new(format!("{first}00000000.{zone}")).edns(1232);
+            if workload.is_encrypted() {
+                let len = query.clone().option(PADDING, &[]).wire().len();
+                query = query.option(PADDING, &vec![0; len.next_multiple_of(QUERY_BLOCK) - len]);
+            }
             (query.wire(), 12 + 1 + first.len())
         };
         Self {

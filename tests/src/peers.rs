@@ -24,6 +24,8 @@ pub struct Setup<'a> {
     /// Empty for a resolver that does not validate.
     keys: Vec<&'a Key>,
     extra: String,
+    is_encrypted: bool,
+    server_id: Option<String>,
     /// For the resolver behind dnsmasq.
     upstream_extra: &'static str,
 }
@@ -43,6 +45,9 @@ impl RunningPeer {
 }
 
 impl Peer {
+    /// Those that serve DNS over TLS and over HTTPS.
+    pub const ENCRYPTING: [Self; 3] = [Self::Unbound, Self::Bind, Self::Knot];
+
     /// Validating with the root's key, on the server's own addresses.
     pub fn setup<'a>(self, lab: &'a Lab, internet: &'a Internet) -> Setup<'a> {
         let (addresses, keys) = (SERVERS.into(), vec![&internet.root_key]);
@@ -53,6 +58,8 @@ impl Peer {
             addresses,
             keys,
             extra: String::new(),
+            is_encrypted: false,
+            server_id: None,
             upstream_extra: "cache-max-ttl: 1",
         }
     }
@@ -71,6 +78,25 @@ impl<'a> Setup<'a> {
     /// Appends lines to its configuration.
     pub fn with(self, lines: &str) -> Self {
         Self { extra: format!("{}{lines}\n", self.extra), ..self }
+    }
+
+    /// Also serves TLS on port 853 and HTTPS on 443, with the files that
+    /// [`crate::CertificateAuthority::standard`] writes. Replies to padded queries are padded.
+    pub fn encrypted(self) -> Self {
+        assert!(Peer::ENCRYPTING.contains(&self.peer), "{:?} has no such listeners", self.peer);
+        Self { is_encrypted: true, ..self }
+    }
+
+    /// Gives `id` as its NSID. Unbound and BIND also give it as `id.server`.
+    pub fn named(self, id: &str) -> Self {
+        let lines = match self.peer {
+            Peer::Unbound => format!("nsid: ascii_{id}\nidentity: {id}"),
+            Peer::Knot => format!("modules.load('nsid')\nnsid.name('{id}')"),
+            Peer::PowerDns => format!("server-id={id}"),
+            Peer::Bind => return Self { server_id: Some(id.into()), ..self },
+            Peer::Dnsmasq => panic!("dnsmasq has no NSID"),
+        };
+        self.with(&lines)
     }
 
     /// Lets dnsmasq see the zones' own TTLs, where it would get a second at most.
@@ -120,6 +146,13 @@ impl<'a> Setup<'a> {
         self.addresses.iter().map(line).collect()
     }
 
+    /// The lines that `lines` makes of the certificate's path and the key's, if it is to encrypt.
+    fn with_certificate(&self, lines: impl Fn(&str, &str) -> String) -> String {
+        let [chain, key] =
+            ["server.pem", "server.key"].map(|name| self.lab.path(name).display().to_string());
+        if self.is_encrypted { lines(&chain, &key) } else { String::new() }
+    }
+
     fn power_dns(&self) -> String {
         format!(
             "local-address={}\nallow-from=0.0.0.0/0,::/0\nhint-file={}\ndont-query=\n\
@@ -144,8 +177,15 @@ impl<'a> Setup<'a> {
     }
 
     fn unbound(&self) -> String {
+        // With its default of ten connections, it hurries clients off once five are open.
+        let encrypted = self.with_certificate(|chain, key| {
+            format!(
+                "{}tls-service-pem: {chain}\ntls-service-key: {key}\nincoming-num-tcp: 100\n",
+                self.each_address(|a| format!("interface: {a}@853\ninterface: {a}@443\n"))
+            )
+        });
         format!(
-            "server:\n{}chroot: \"\"\nusername: \"\"\npidfile: \"\"\ndirectory: \"\"\nuse-syslog: no\n\
+            "server:\n{}{encrypted}chroot: \"\"\nusername: \"\"\npidfile: \"\"\ndirectory: \"\"\nuse-syslog: no\n\
              root-hints: {}\naccess-control: 0.0.0.0/0 allow\naccess-control: ::/0 allow\n\
              local-zone: test. nodefault\ntrust-anchor-file: root.ds\naggressive-nsec: no\n\
              msg-cache-size: 1g\nrrset-cache-size: 2g\nso-rcvbuf: 4m\nmodule-config: \"{}iterator\"\n{}",
@@ -166,8 +206,19 @@ impl<'a> Setup<'a> {
             let fields = key.ds_fields();
             format!(". static-ds {} \"{}\";", fields[..3].join(" "), fields[3])
         });
+        let tls = self.with_certificate(|chain, key| {
+            format!("tls lab {{ cert-file \"{chain}\"; key-file \"{key}\"; }};\n")
+        });
+        let mut options = self.with_certificate(|_, _| {
+            let (ipv4, ipv6) = (family(false), family(true));
+            let listeners = ["port 853 tls lab", "port 443 tls lab http default"].map(|how| {
+                format!("listen-on {how} {{ {ipv4} }}; listen-on-v6 {how} {{ {ipv6} }};\n")
+            });
+            listeners.concat() + "response-padding { any; } block-size 468;\n"
+        });
+        options.extend(self.server_id.iter().map(|id| format!("server-id \"{id}\";\n")));
         format!(
-            "options {{ listen-on {{ {} }}; listen-on-v6 {{ {} }}; allow-recursion {{ any; }};\n\
+            "{tls}options {{ {options}listen-on {{ {} }}; listen-on-v6 {{ {} }}; allow-recursion {{ any; }};\n\
              pid-file none; session-keyfile none; flush-zones-on-shutdown yes;\n\
              dnssec-validation yes; }};\ncontrols {{ }};\n\
              trust-anchors {{ {anchors} }};\nzone \".\" {{ type hint; file \"{}\"; }};\n{}",
@@ -179,8 +230,17 @@ impl<'a> Setup<'a> {
     }
 
     fn knot(&self) -> String {
+        let encrypted = self.with_certificate(|chain, key| {
+            let listeners = self.each_address(|address| {
+                format!(
+                    "net.listen('{address}', 853, {{ kind = 'tls' }})\n\
+                     net.listen('{address}', 443, {{ kind = 'doh2' }})\n"
+                )
+            });
+            format!("net.tls('{chain}', '{key}')\n{listeners}")
+        });
         format!(
-            "{}modules.load('hints > iterate')\nhints.root({{['ns.'] = '{}'}})\nmodules.unload('priming')\n\
+            "{encrypted}{}modules.load('hints > iterate')\nhints.root({{['ns.'] = '{}'}})\nmodules.unload('priming')\n\
              modules.unload('detect_time_skew')\ncache.size = 1000 * MB\ntrust_anchors.remove('.')\n{}{}",
             self.each_address(|address| format!("net.listen('{address}', 53)\n")),
             Internet::ROOT,
