@@ -20,7 +20,7 @@ pub use config::{Config, Options};
 pub use listen::{
     Bypass, EncryptedListener, Encryption, ListenError, ListenOptions, Listeners, Protocol,
 };
-pub use local::{LocalNames, LocalNamesError};
+pub use local::{LocalNames, LocalNamesError, parse_record_type};
 pub use resolver::Resolver;
 pub use rootsentry_dnssec::{Now, Trust};
 pub use rootsentry_recursor::{Clock, Histogram, Network, Route, RouteKind, Server, Signalling};
