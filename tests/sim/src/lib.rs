@@ -20,6 +20,7 @@ mod zones;
 
 pub use crate::dns::Rcode;
 pub use crate::failure::{Cause, Failure};
+pub use crate::internet::Sent;
 pub use crate::laws::Law;
 pub use crate::scenario::Scenario;
 pub use crate::simulation::{Pending, Reply, Simulation};

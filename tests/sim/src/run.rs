@@ -36,9 +36,9 @@ impl Scenario {
 
 pub(crate) struct Run {
     pub(crate) resolver: Arc<Resolver>,
-    internet: Arc<Mutex<Internet>>,
+    pub(crate) internet: Arc<Mutex<Internet>>,
     clock: VirtualClock,
-    mode: Mode,
+    pub(crate) mode: Mode,
     exhausted_at: Option<Time>,
     /// The zones from which the last step fetched its answers.
     fresh_zones: BTreeSet<Name>,

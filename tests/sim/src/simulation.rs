@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::client::{self, Client, Received};
 use crate::dns::Rcode;
+use crate::internet::{FORWARDER, Sent};
 use crate::run::Run;
 use crate::scenario::{Query, Scenario};
 use crate::setup;
@@ -42,6 +43,8 @@ pub struct Reply {
     pub ttl: Option<u32>,
     /// The INFO-CODE (RFC 8914 §2).
     pub extended_error: Option<u16>,
+    /// Its EXTRA-TEXT.
+    pub reason: String,
     pub took: Duration,
 }
 
@@ -69,6 +72,33 @@ impl Simulation {
 
     pub fn upstream_queries(&self) -> u64 {
         self.run.tally().upstream_queries
+    }
+
+    /// The queries that the resolver has sent since the last call.
+    pub fn take_sent(&self) -> Vec<Sent> {
+        std::mem::take(&mut self.run.internet.lock().sent)
+    }
+
+    /// The address of a zone's first server, or else of the `forwarder`.
+    #[track_caller]
+    pub fn server(&self, apex: &str) -> Ipv4Addr {
+        if apex == "forwarder" {
+            return FORWARDER;
+        }
+        let apex = apex.parse().expect("a name");
+        let internet = self.run.internet.lock();
+        let zone = internet.history.registry.zones().find(|zone| zone.spec.apex == apex);
+        zone.expect("a zone").servers[0]
+    }
+
+    /// Puts new options and negative anchors in force, as a reload does.
+    #[track_caller]
+    pub fn reload(&self, options: Options, insecure: &[&str]) {
+        let mut internet = self.run.internet.lock();
+        let mut trust = setup::trust(&mut internet);
+        trust.insecure = insecure.iter().map(|zone| zone.parse().expect("a name")).collect();
+        let config = setup::config(self.run.mode, &internet);
+        self.run.resolver.update_with_options(config, options, trust);
     }
 
     pub fn wait(&self, duration: Duration) {
@@ -106,7 +136,8 @@ impl Reply {
             is_secure: message.authentic_data,
             addresses: message.answer.iter().filter_map(|record| record.address()).collect(),
             ttl: message.records().map(|record| record.ttl).max(),
-            extended_error: message.extended_error,
+            extended_error: message.extended_error.as_ref().map(|(code, _)| *code),
+            reason: message.extended_error.clone().unwrap_or_default().1,
             took: *at - sent_at,
         }
     }

@@ -1,17 +1,20 @@
 //! What every resolution works with.
 
+use std::iter::empty;
 use std::sync::Arc;
 
-use rootsentry_dnssec::{Now, Question, Trust};
+use rootsentry_dnssec::{Denial, Now, Question, Step, Trust};
 
 use crate::answer::Part;
 use crate::cache::Caches;
+use crate::routes::Routes;
 use crate::settings::{LocalZones, Settings};
 use crate::upstream::Upstream;
 
 #[derive(Clone)]
 pub(crate) struct Context {
     pub(crate) settings: Settings,
+    pub(crate) routes: Arc<Routes>,
     /// As the operator gave it, whether or not validation is on.
     pub(crate) configured_trust: Trust,
     /// Empty if validation is off.
@@ -27,7 +30,16 @@ impl Context {
     }
 
     pub(crate) fn local(&self, question: &Question, now: Now) -> Option<Part> {
-        let step = self.local_zones.answer(question, &self.configured_trust, now)?;
+        let mut step = self.local_zones.answer(question, &self.configured_trust, now)?;
+        let route = self.routes.taken_by(question);
+        if route.is_some_and(|route| self.local_zones.gives_way(question, &route.zone, now)) {
+            return None;
+        }
+        // NXDOMAIN would deny the routed zone as well (RFC 8020).
+        if step.is_nxdomain() && self.routes.has_any_below(&question.name) {
+            let soa = step.authority().first();
+            step = Step::from_denial(question, Denial::NoData, soa, empty(), now);
+        }
         Some(Part::Local(step.into()))
     }
 }

@@ -1,11 +1,13 @@
 //! Where a zone's servers are. This comes from the parent's side of the cut, and is not validated.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 use hickory_proto::rr::Name;
-use rootsentry_dnssec::{HeapSize, Lifetime, Step};
+use rootsentry_dnssec::{HeapSize, Lifetime, Now, Step};
 
 use crate::name_key::NameKey;
+use crate::routes::{Route, RouteKind};
 
 const DNS_PORT: u16 = 53;
 
@@ -16,15 +18,17 @@ pub(crate) struct Delegation {
     /// Those that came without an address are first.
     pub(crate) hosts: Vec<Name>,
     pub(crate) glue: Vec<Glue>,
-    /// `None` for the root.
+    /// `None` for the root, and for a route.
     pub(crate) referral: Option<Referral>,
+    /// If the operator named the servers.
+    pub(crate) route: Option<Box<Route>>,
     pub(crate) lifetime: Lifetime,
 }
 
 #[derive(Debug)]
 pub(crate) struct Glue {
     pub(crate) server: SocketAddr,
-    /// The place of its name in `hosts`. A hint or a forwarder has none.
+    /// The place of its name in `hosts`. A hint or a route's server has none.
     pub(crate) host: Option<usize>,
 }
 
@@ -40,7 +44,31 @@ impl Delegation {
     pub(crate) fn root(servers: &[SocketAddr], lifetime: Lifetime) -> Self {
         let glue = servers.iter().map(|&server| Glue { server, host: None }).collect();
         let zone = Name::root();
-        Self { key: NameKey::of(&zone), zone, hosts: Vec::new(), glue, referral: None, lifetime }
+        let key = NameKey::of(&zone);
+        Self { key, zone, hosts: Vec::new(), glue, referral: None, route: None, lifetime }
+    }
+
+    pub(crate) fn routed(route: Route, now: Now) -> Self {
+        let glue = route.servers.iter().map(|server| Glue { server: server.address, host: None });
+        Self {
+            zone: route.zone.clone(),
+            key: NameKey::of(&route.zone),
+            hosts: Vec::new(),
+            glue: glue.collect(),
+            referral: None,
+            route: Some(route.into()),
+            lifetime: now.lasting(u32::MAX),
+        }
+    }
+
+    pub(crate) fn is_forwarded(&self) -> bool {
+        self.route.as_ref().is_some_and(|route| route.kind == RouteKind::Forward)
+    }
+
+    /// The name that `server` must prove, if it is to be asked over TLS.
+    pub(crate) fn tls_name_of(&self, server: SocketAddr) -> Option<&Arc<str>> {
+        let servers = &self.route.as_ref()?.servers;
+        servers.iter().filter(|each| each.address == server).find_map(|each| each.tls_name.as_ref())
     }
 
     pub(crate) fn glueless_hosts(&self) -> &[Name] {

@@ -15,6 +15,7 @@ use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::request::Request;
 use crate::resolution::{self, Resolution};
+use crate::routes::Routes;
 use crate::settings::{LocalZones, Settings};
 use crate::statistics::Statistics;
 use crate::upstream::Upstream;
@@ -41,7 +42,8 @@ impl Recursor {
         clock: Arc<dyn Clock>,
     ) -> Self {
         Self(Context {
-            trust: in_force(&settings, &trust),
+            routes: Routes::new(&settings, clock.now()).into(),
+            trust: in_force(&settings, &trust, &*local_zones),
             configured_trust: trust,
             local_zones,
             caches: Caches::new(settings.cache_size).into(),
@@ -53,12 +55,21 @@ impl Recursor {
     /// Keeps the caches only if all that is in them would have been found under the new settings.
     pub fn updated(&self, settings: Settings, trust: Trust) -> Self {
         let old = &self.0.settings;
-        let keeps_caches = self.0.configured_trust.validates_like(&trust)
+        let keeps_routes = old.forwarders == settings.forwarders && old.routes == settings.routes;
+        let keeps_caches = keeps_routes
+            && self.0.configured_trust.validates_like(&trust)
             && old.validate == settings.validate
-            && old.forwarders == settings.forwarders
             && old.root_hints == settings.root_hints;
-        let trust_in_force = in_force(&settings, &trust);
+        let routes = if keeps_routes {
+            Arc::clone(&self.0.routes)
+        } else {
+            // A zone that was dead may have been given servers that are not.
+            self.forget_servers();
+            Routes::new(&settings, self.0.now()).into()
+        };
+        let trust_in_force = in_force(&settings, &trust, &*self.0.local_zones);
         let updated = Self(Context {
+            routes,
             settings,
             trust: trust_in_force,
             configured_trust: trust,
@@ -178,6 +189,15 @@ impl Recursor {
     }
 }
 
-fn in_force(settings: &Settings, trust: &Trust) -> Trust {
-    if settings.validate { trust.clone() } else { Trust::none() }
+fn in_force(settings: &Settings, trust: &Trust, local_zones: &dyn LocalZones) -> Trust {
+    if !settings.validate {
+        return Trust::none();
+    }
+    // The parent need not be asked what a standard says, so these work with the internet down.
+    let zones = settings.routes.iter().map(|route| &route.zone);
+    let unsigned =
+        zones.filter(|zone| local_zones.is_insecurely_delegated(zone) && !trust.mentions(zone));
+    let mut in_force = trust.clone();
+    in_force.insecure.extend(unsigned.cloned());
+    in_force
 }

@@ -21,7 +21,7 @@ pub struct Signalling {
 #[non_exhaustive]
 pub struct Settings {
     pub root_hints: Vec<IpAddr>,
-    /// If there are any, every query goes to these.
+    /// If there are any, every query that takes none of `routes` goes to these.
     pub forwarders: Vec<SocketAddr>,
     /// The longest zone that holds a name wins.
     pub routes: Vec<Route>,
@@ -53,10 +53,6 @@ impl Settings {
         self.max_waiting() * 3 / 2
     }
 
-    pub(crate) fn is_forwarding(&self) -> bool {
-        !self.forwarders.is_empty()
-    }
-
     /// Whether a delegation may send us to `address`.
     pub(crate) fn may_query(&self, address: IpAddr) -> bool {
         let is_usable = match address {
@@ -76,8 +72,14 @@ impl Settings {
 pub trait LocalZones: Send + Sync {
     fn answer(&self, question: &Question, trust: &Trust, now: Now) -> Option<Step>;
 
-    /// Whether the answer comes from the operator's own data, which no route overrides.
-    fn is_operators(&self, _question: &Question) -> bool {
+    /// Whether `question`, which has an answer here, is left to the route of `zone` even so.
+    fn gives_way(&self, _question: &Question, _zone: &Name, _now: Now) -> bool {
+        false
+    }
+
+    /// Whether `zone` lies in one that is set aside for private use, and has an insecure delegation
+    /// for that purpose (RFC 6303 §7, RFC 8375 §7).
+    fn is_insecurely_delegated(&self, _zone: &Name) -> bool {
         false
     }
 }

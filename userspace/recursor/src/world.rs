@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{BoxFuture, Either, select};
@@ -44,6 +45,17 @@ pub trait Network: Send + Sync {
     /// One message each way, both without their length prefix.
     fn tcp<'a>(&'a self, server: SocketAddr, query: &'a [u8])
     -> BoxFuture<'a, io::Result<Vec<u8>>>;
+
+    /// The same over TLS (RFC 7858), to a server that must prove `name`. The connection may be
+    /// shared, but the reply has the query's ID. An error's text is shown to the client.
+    fn tls<'a>(
+        &'a self,
+        _server: SocketAddr,
+        _name: &'a Arc<str>,
+        _query: &'a [u8],
+    ) -> BoxFuture<'a, io::Result<Vec<u8>>> {
+        Box::pin(async { Err(io::Error::new(io::ErrorKind::Unsupported, "there is no TLS here")) })
+    }
 
     /// Runs work that nobody waits for.
     fn spawn(&self, work: BoxFuture<'static, ()>);

@@ -66,8 +66,8 @@ pub(crate) struct Message {
     pub(crate) checking_disabled: bool,
     pub(crate) dnssec_ok: bool,
     pub(crate) rcode: Rcode,
-    /// The first INFO-CODE. It is read, but never written.
-    pub(crate) extended_error: Option<u16>,
+    /// The first INFO-CODE, with its text. It is read, but never written.
+    pub(crate) extended_error: Option<(u16, String)>,
     pub(crate) question: Question,
     pub(crate) answer: Vec<Record>,
     pub(crate) authority: Vec<Record>,
@@ -178,13 +178,14 @@ impl Message {
     }
 }
 
-fn extended_error(options: &[u8]) -> Option<u16> {
+fn extended_error(options: &[u8]) -> Option<(u16, String)> {
     let mut reader = Reader { wire: options, offset: 0 };
     loop {
         let code = reader.u16()?;
         let len = reader.u16()?;
         if code == EXTENDED_ERROR {
-            return reader.u16();
+            let text = options.get(reader.offset + 2..reader.offset + usize::from(len))?;
+            return Some((reader.u16()?, String::from_utf8_lossy(text).into()));
         }
         reader.bytes(len.into())?;
     }
@@ -195,7 +196,7 @@ impl fmt::Display for Message {
         let Question { name, qtype } = &self.question;
         let ad = if self.authentic_data { "with" } else { "without" };
         write!(f, "{name} {qtype}: {} {ad} AD", self.rcode)?;
-        if let Some(code) = self.extended_error {
+        if let Some((code, _)) = self.extended_error {
             write!(f, ", extended error {code}")?;
         }
         for (title, section) in [("answer", &self.answer), ("authority", &self.authority)] {

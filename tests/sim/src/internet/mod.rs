@@ -15,6 +15,7 @@ use std::time::Duration;
 use self::attacker::Attacker;
 pub(crate) use self::clock::VirtualClock;
 pub(crate) use self::links::{Fate, Links, Transport};
+pub use self::network::Sent;
 pub(crate) use self::network::VirtualNetwork;
 pub(crate) use self::servers::FORWARDER;
 use self::servers::Servers;
@@ -31,6 +32,7 @@ pub(crate) struct Internet {
     pub(crate) toll: Toll,
     /// What the resolver has been sent.
     pub(crate) ledger: Ledger,
+    pub(crate) sent: Vec<Sent>,
     pub(crate) upstream_queries: u64,
     pub(crate) unanswered_queries: u64,
 }
@@ -45,6 +47,7 @@ impl Internet {
             links: Links::new(),
             toll: Toll::default(),
             ledger: Ledger::default(),
+            sent: Vec::new(),
             upstream_queries: 0,
             unanswered_queries: 0,
         }

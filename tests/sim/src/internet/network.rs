@@ -14,6 +14,17 @@ use rootsentry_resolver::Network;
 use super::{Fate, Internet, Transport, VirtualClock, quirks};
 use crate::dns::Message;
 
+/// A query that the resolver sent.
+#[derive(Clone, Debug)]
+pub struct Sent {
+    pub server: SocketAddr,
+    /// As in `b.a. A`.
+    pub question: String,
+    pub recursion_desired: bool,
+    pub is_encrypted: bool,
+    pub len: usize,
+}
+
 pub(crate) struct VirtualNetwork {
     internet: Arc<Mutex<Internet>>,
     clock: VirtualClock,
@@ -31,8 +42,14 @@ impl VirtualNetwork {
         server: SocketAddr,
         query: &[u8],
         transport: Transport,
+        is_encrypted: bool,
     ) -> io::Result<Vec<u8>> {
+        let len = query.len();
         let query = Message::decode(query).expect("the resolver's queries are well-formed");
+        let question = format!("{} {}", query.question.name, query.question.qtype);
+        let recursion_desired = query.recursion_desired;
+        let sent = Sent { server, question, recursion_desired, is_encrypted, len };
+        self.internet.lock().sent.push(sent);
         let SocketAddr::V4(server) = server else {
             return Err(io::ErrorKind::NetworkUnreachable.into());
         };
@@ -65,7 +82,7 @@ impl Network for VirtualNetwork {
         accept: &'a mut (dyn FnMut(&[u8]) -> bool + Send),
     ) -> BoxFuture<'a, io::Result<()>> {
         async move {
-            let datagram = self.exchange(server, query, Transport::Udp).await?;
+            let datagram = self.exchange(server, query, Transport::Udp, false).await?;
             if accept(&datagram) { Ok(()) } else { pending().await }
         }
         .boxed()
@@ -76,7 +93,16 @@ impl Network for VirtualNetwork {
         server: SocketAddr,
         query: &'a [u8],
     ) -> BoxFuture<'a, io::Result<Vec<u8>>> {
-        self.exchange(server, query, Transport::Tcp).boxed()
+        self.exchange(server, query, Transport::Tcp, false).boxed()
+    }
+
+    fn tls<'a>(
+        &'a self,
+        server: SocketAddr,
+        _name: &'a Arc<str>,
+        query: &'a [u8],
+    ) -> BoxFuture<'a, io::Result<Vec<u8>>> {
+        self.exchange(server, query, Transport::Tcp, true).boxed()
     }
 
     fn spawn(&self, work: BoxFuture<'static, ()>) {

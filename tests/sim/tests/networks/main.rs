@@ -3,6 +3,7 @@
 mod dead_servers;
 mod fairness;
 mod quirks;
+mod routes;
 mod slow_servers;
 mod stale;
 

@@ -12,6 +12,7 @@ use super::map::ExpiringMap;
 use super::nsecs::NsecCache;
 use super::steps::StepCache;
 use crate::name_key::NameKey;
+use crate::routes::Routes;
 use crate::world::Clock;
 
 pub(crate) struct ProvenCache {
@@ -52,15 +53,19 @@ impl ProvenCache {
         self.steps.forget_expired(question, now);
     }
 
-    /// The answer that cached proofs imply, in a zone at or below `anchor` (RFC 8198).
+    /// The answer that cached proofs imply, in a zone at or below `anchor` (RFC 8198). A zone
+    /// implies nothing for a name that takes another route.
     pub(crate) fn synthesise(
         &self,
         question: &Question,
         anchor: &Name,
+        routes: &Routes,
         budget: &mut Budget,
         now: Now,
     ) -> Option<Proven> {
-        self.nsecs.with_closest(&question.borrowed_holder(), anchor, |chain| {
+        let holder = question.borrowed_holder();
+        self.nsecs.with_closest(&holder, anchor, |chain| {
+            routes.are_shared(chain.zone(), &holder).then_some(())?;
             chain.synthesise(question, |wildcard| self.step(wildcard, now), budget, now)
         })
     }

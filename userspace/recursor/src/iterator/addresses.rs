@@ -112,9 +112,12 @@ impl<'a> Iteration<'a> {
         Ok(Vec::new())
     }
 
-    /// The zone that holds `host`, of those whose servers this branch is looking for.
+    /// The zone that holds `host`, of those whose servers this branch is looking for. A host that
+    /// has a route of its own can be found without them.
     fn sought_zone_of(&self, host: &Name) -> Option<&Delegation> {
-        let holders = self.sought.iter().filter(|sought| sought.zone.zone_of(host));
+        let holders = self.sought.iter().filter(|sought| {
+            sought.zone.zone_of(host) && self.context.routes.are_shared(&sought.zone, host)
+        });
         holders.max_by_key(|sought| sought.zone.len()).map(Arc::as_ref)
     }
 

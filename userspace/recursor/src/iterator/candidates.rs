@@ -75,7 +75,9 @@ impl Candidates {
     pub(super) fn renewed(&self, context: &Context) -> Self {
         let mut renewed =
             Self::new(Arc::clone(&self.delegation), self.qtype, context, context.now());
-        renewed.add(self.servers.iter().map(|known| known.server.ip()).collect(), context);
+        for known in &self.servers {
+            renewed.add_server(known.server, context, context.upstream.now());
+        }
         renewed
     }
 
@@ -86,8 +88,8 @@ impl Candidates {
     }
 
     fn add_server(&mut self, server: SocketAddr, context: &Context, now: Duration) {
-        let is_forwarder = context.settings.is_forwarding();
-        let is_allowed = is_forwarder || context.settings.may_query(server.ip());
+        let is_forwarder = self.delegation.is_forwarded();
+        let is_allowed = self.delegation.route.is_some() || context.settings.may_query(server.ip());
         if !is_allowed || self.servers.iter().any(|known| known.server == server) {
             return;
         }

@@ -9,7 +9,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use rootsentry_dnssec::{Now, Question, Step, names};
+use rootsentry_dnssec::{ExtendedError, InfoCode, Now, Question, Step, names};
 
 use super::Iteration;
 use super::candidates::{Candidates, Lane};
@@ -44,6 +44,8 @@ pub(super) struct Inquiry<'a, 'b> {
     pub(super) own_failure: Option<Failure>,
     doubtful: Option<Box<Step>>,
     last_problem: Option<String>,
+    /// It outranks other problems, since it is most often one that the operator can mend.
+    tls_problem: Option<String>,
     has_unreachable: bool,
 }
 
@@ -63,7 +65,7 @@ impl Iteration<'_> {
     ) -> Result<Response> {
         let upstream = &self.context.upstream;
         // Behind a forwarder no zone is known, and a flood is of names with one parent.
-        let zone = if self.context.settings.is_forwarding() {
+        let zone = if candidates.delegation.is_forwarded() {
             NameKey::of(&names::parent(&question.name))
         } else {
             candidates.delegation.key.clone()
@@ -80,6 +82,7 @@ impl Iteration<'_> {
             own_failure: None,
             doubtful: None,
             last_problem: None,
+            tls_problem: None,
             has_unreachable: false,
         };
         let Some(seat) = upstream.seats.take(zone, self.context.settings.max_waiting()) else {
@@ -173,6 +176,10 @@ impl Inquiry<'_, '_> {
         } else {
             self.has_unreachable = true;
             self.note_problem(place, error);
+            if self.tls_name_of(place).is_some() {
+                let server = self.candidates.servers[place].server;
+                self.tls_problem = Some(format!("cannot use tls://{server}: {error}"));
+            }
             self.spend(place);
         }
     }
@@ -183,7 +190,8 @@ impl Inquiry<'_, '_> {
         let context = self.iteration.context;
         let zone = &self.candidates.delegation.zone;
         let candidate = &mut self.candidates.servers[place];
-        let scrubber = Scrubber::new(reply, zone, now);
+        let scrubber =
+            Scrubber::new(reply, zone, now).routed(self.candidates.delegation.route.is_some());
         let meaning = match self.effort {
             Effort::Priming => scrubber.priming(),
             _ => scrubber.meaning(self.question, candidate.asked_as),
@@ -245,12 +253,19 @@ impl Inquiry<'_, '_> {
         } else {
             (FailureKind::ServerFailure, self.last_problem.take())
         };
-        let servers = if context.settings.is_forwarding() {
-            "forwarder".into()
-        } else {
-            format!("server of {}", self.candidates.delegation.zone.to_ascii())
+        let delegation = &self.candidates.delegation;
+        let servers = match (delegation.is_forwarded(), delegation.zone.to_ascii()) {
+            (true, _) if delegation.zone.is_root() => "forwarder".into(),
+            (true, zone) => format!("forwarder of {zone}"),
+            (false, zone) => format!("server of {zone}"),
         };
         let cause = cause.map(|cause| format!(" ({cause})")).unwrap_or_default();
-        Failure::new(kind, format!("no {servers} answered {}{cause}", self.question))
+        let mut failure =
+            Failure::new(kind, format!("no {servers} answered {}{cause}", self.question));
+        // The question is left out, since a long name would crowd the reason out of the reply.
+        if let Some(problem) = self.tls_problem.take() {
+            failure.error = ExtendedError::new(InfoCode::NetworkError, problem);
+        }
+        failure
     }
 }

@@ -105,13 +105,15 @@ impl<'a> Iteration<'a> {
         name: &Name,
         now: Now,
     ) -> Option<Arc<Delegation>> {
-        WireName::of(name).ancestors().find_map(|zone| self.delegation(zone, now))
+        // No walk enters a routed zone from above, so what is cached below a route came by it.
+        let routes = &self.context.routes;
+        let known = |zone| routes.at(zone).cloned().or_else(|| self.delegation(zone, now));
+        WireName::of(name).ancestors().find_map(known)
     }
 
     async fn closest_delegation(&self, name: &Name, now: Now) -> Result<Arc<Delegation>> {
-        let settings = &self.context.settings;
-        if settings.is_forwarding() {
-            return Ok(Delegation::root(&settings.forwarders, now.lasting(0)).into());
+        if let Some(route) = self.context.routes.over(name).filter(|route| route.is_forwarded()) {
+            return Ok(Arc::clone(route));
         }
         if let Some(known) = self.closest_known_delegation(name, now) {
             return Ok(known);
@@ -129,9 +131,8 @@ impl<'a> Iteration<'a> {
     }
 
     pub(crate) async fn start_walk(&self, question: &Question, now: Now) -> Result<Walk> {
-        let settings = &self.context.settings;
-        let minimises = settings.minimise_qname && !settings.is_forwarding();
         let delegation = self.closest_delegation(&question.borrowed_holder(), now).await?;
+        let minimises = self.context.settings.minimise_qname && !delegation.is_forwarded();
         Ok(Walk {
             question: question.clone(),
             known_depth: names::depth(&delegation.zone),
@@ -158,7 +159,8 @@ impl<'a> Iteration<'a> {
             };
             match (response, minimised) {
                 (Ok(Response::Referral(child)), _) => self.descend(walk, *child),
-                (Ok(Response::Answer(steps)), None) => {
+                (Ok(Response::Answer(mut steps)), None) => {
+                    self.drop_steps_for_others(&mut steps);
                     walk.candidates.has_answered = true;
                     return Ok(steps);
                 }
@@ -180,6 +182,20 @@ impl<'a> Iteration<'a> {
                     walk.candidates = walk.candidates.renewed(self.context);
                 }
             }
+        }
+    }
+
+    /// An alias may lead to a name that is local, or that takes another route. The server that gave
+    /// the alias has no say there.
+    fn drop_steps_for_others(&self, steps: &mut Vec<Step>) {
+        let context = self.context;
+        let is_for_others = |step: &Step| {
+            let first = steps[0].question().borrowed_holder();
+            !context.routes.are_shared(&first, &step.question().borrowed_holder())
+                || context.local(step.question(), context.now()).is_some()
+        };
+        if let Some(place) = steps.iter().skip(1).position(is_for_others) {
+            steps.truncate(1 + place);
         }
     }
 

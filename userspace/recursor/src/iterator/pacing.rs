@@ -61,7 +61,7 @@ impl Pacing {
         question: &Question,
         started: Duration,
     ) -> Self {
-        let zone = (!context.settings.is_forwarding())
+        let zone = (!candidates.delegation.is_forwarded())
             .then(|| ZoneType { zone: candidates.delegation.key.clone(), qtype: question.qtype });
         let came_back =
             candidates.servers.iter().filter_map(|each| each.assessment.came_back).max();
@@ -232,11 +232,14 @@ impl Inquiry<'_, '_> {
         }
         let lane = self.candidates.servers[place].lane;
         let rivals = self.candidates.unspent(lane).count().clamp(1, 3) as u32;
+        let is_reliable = self.tls_name_of(place).is_some();
         let pacing = &mut self.pacing.lanes[lane as usize];
         let tries = &mut self.candidates.servers[place].tries;
         pacing.retries += i32::from(*tries > 0);
         *tries += 1;
         let backed_off = match pacing.retries {
+            // A connection loses nothing, so an early copy would only add to the server's work.
+            _ if is_reliable => MAX_RETRY_INTERVAL,
             0 => timeout,
             retries => timeout.mul_f64(1.5_f64.powi(retries.min(16))),
         };

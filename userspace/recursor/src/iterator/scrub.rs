@@ -48,13 +48,20 @@ pub(super) enum Meaning {
 pub(super) struct Scrubber<'a> {
     reply: &'a Reply,
     zone: &'a Name,
+    is_routed: bool,
     now: Now,
     authority: OnceCell<Vec<Arc<Rrset>>>,
 }
 
 impl<'a> Scrubber<'a> {
     pub(super) fn new(reply: &'a Reply, zone: &'a Name, now: Now) -> Self {
-        Self { reply, zone, now, authority: OnceCell::new() }
+        Self { reply, zone, is_routed: false, now, authority: OnceCell::new() }
+    }
+
+    /// A route need not begin at a zone cut, so its denials may have the SOA and the proofs of a zone
+    /// above it. Those stay with the one step that they support.
+    pub(super) fn routed(self, is_routed: bool) -> Self {
+        Self { is_routed, ..self }
     }
 
     fn authority(&self) -> &[Arc<Rrset>] {
@@ -70,14 +77,21 @@ impl<'a> Scrubber<'a> {
 
     /// The authority section's deepest RRset of this type at or above `name`.
     fn enclosing(&self, record_type: RecordType, name: &Name) -> Option<&Arc<Rrset>> {
-        let of_type =
-            self.within(self.authority()).filter(|rrset| rrset.record_type == record_type);
+        let of_type = (self.authority().iter())
+            .filter(|rrset| rrset.record_type == record_type && self.may_support(rrset));
         of_type.filter(|rrset| rrset.name.zone_of(name)).max_by_key(|rrset| rrset.name.len())
     }
 
     fn nsecs(&self) -> impl Iterator<Item = Arc<Rrset>> {
         let section = if self.reply.has_nsecs { self.authority() } else { &[] };
-        self.within(section).filter(|rrset| rrset.is_nsec()).take(MAX_NSECS).cloned()
+        let nsecs = section.iter().filter(|rrset| rrset.is_nsec() && self.may_support(rrset));
+        nsecs.take(MAX_NSECS).cloned()
+    }
+
+    /// Whether this RRset of the authority section gets through.
+    fn may_support(&self, rrset: &Rrset) -> bool {
+        self.zone.zone_of(&rrset.name)
+            || self.is_routed && (rrset.is_nsec() || rrset.record_type == RecordType::SOA)
     }
 
     pub(super) fn meaning(&self, question: &Question, asked: Asked) -> Meaning {
@@ -181,6 +195,7 @@ impl<'a> Scrubber<'a> {
             glue: glue.take(2 * MAX_SERVERS).collect(),
             hosts,
             referral: (ns.name != *self.zone).then(referral),
+            route: None,
             lifetime: self.now.lasting(ttl),
         }
     }

@@ -1,5 +1,6 @@
 //! The queries that an inquiry has open: sending one, and noting when it is overdue.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -40,10 +41,15 @@ impl Inquiry<'_, '_> {
         }
     }
 
+    pub(super) fn tls_name_of(&self, place: usize) -> Option<&Arc<str>> {
+        self.candidates.delegation.tls_name_of(self.candidates.servers[place].server)
+    }
+
     fn query_to(&self, place: usize) -> Query {
         let candidate = &self.candidates.servers[place];
         let is_resolver = candidate.asked_as != Asked::Authority;
         Query {
+            tls_name: self.tls_name_of(place).cloned(),
             recursion_desired: is_resolver,
             checking_disabled: is_resolver && self.iteration.checking_disabled,
             ..Query::new(candidate.server, self.question.clone())

@@ -148,7 +148,7 @@ impl Upstream {
     /// Sends a query whose answer is of no interest, and says nothing of the server.
     pub(crate) fn send_and_forget(self: &Arc<Self>, query: Query) {
         let upstream = Arc::clone(self);
-        self.keep_open(async move { upstream.udp(&query, true).await });
+        self.keep_open(async move { upstream.ask(&query, true).await });
     }
 
     fn keep_open<T>(&self, reply: impl Future<Output = T> + Send + 'static) {
@@ -174,7 +174,7 @@ impl Upstream {
 
     async fn with_fallbacks(&self, details: &Details) -> Result<(Reply, Now), TransportError> {
         let query = &details.query;
-        let mut reply = self.udp(query, true).await?;
+        let mut reply = self.ask(query, true).await?;
         // Each try has its own port and ID, so even a late reply gives a true round trip.
         let mut received = self.clock.now();
         let now = received.monotonic();
@@ -187,19 +187,22 @@ impl Upstream {
         let is_rejected = matches!(reply.rcode, ResponseCode::FormErr | ResponseCode::NotImp);
         let edns = reply.has_edns || !is_rejected;
         if !edns {
-            reply = self.udp(query, edns).await?;
+            reply = self.ask(query, edns).await?;
             received = self.clock.now();
         }
         if reply.truncated {
             count(&self.counters.queries);
-            reply = transport::tcp(&*self.network, query, edns).await?;
+            reply = transport::stream(&*self.network, query, edns).await?;
             received = self.clock.now();
         }
         Ok((reply, received))
     }
 
-    async fn udp(&self, query: &Query, edns: bool) -> Result<Reply, TransportError> {
+    async fn ask(&self, query: &Query, edns: bool) -> Result<Reply, TransportError> {
         count(&self.counters.queries);
-        transport::udp(&*self.network, query, edns).await
+        match query.tls_name {
+            Some(_) => transport::stream(&*self.network, query, edns).await,
+            None => transport::udp(&*self.network, query, edns).await,
+        }
     }
 }

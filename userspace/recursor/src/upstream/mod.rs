@@ -14,6 +14,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use foldhash::quality::RandomState;
 use parking_lot::Mutex;
 use rootsentry_dnssec::Now;
@@ -29,10 +30,11 @@ use self::servers::Servers;
 pub(crate) use self::transport::TransportError;
 use self::zones::Zones;
 pub(crate) use self::zones::{Health, ZoneType};
+use crate::name_key::NameKey;
 use crate::statistics::{Counters, count};
 use crate::world::{Clock, Network};
 
-/// A fault of this host is logged no more often than this.
+/// One subject is logged no more often than this.
 const LOG_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A reply, with when it came.
@@ -47,7 +49,8 @@ pub(crate) struct Upstream {
     pub(crate) counters: Counters,
     flights: Mutex<Flights>,
     digester: RandomState,
-    last_logged: Mutex<Option<Duration>>,
+    /// By the routed zone that it was about, if it was not about this host.
+    last_logged: Mutex<HashMap<Option<NameKey>, Duration>>,
 }
 
 impl Upstream {
@@ -75,12 +78,20 @@ impl Upstream {
         self.zones.forget();
     }
 
-    fn note_local_fault(&self, cause: &io::Error) {
-        count(&self.counters.local_faults);
+    /// Whether it is time to log a problem with the route of `zone`, or else with this host.
+    pub(crate) fn may_log(&self, zone: Option<&NameKey>) -> bool {
         let now = self.now();
         let mut last_logged = self.last_logged.lock();
-        if last_logged.is_none_or(|last| now >= last + LOG_INTERVAL) {
-            *last_logged = Some(now);
+        let is_due = last_logged.get(&zone.cloned()).is_none_or(|&last| now >= last + LOG_INTERVAL);
+        if is_due {
+            last_logged.insert(zone.cloned(), now);
+        }
+        is_due
+    }
+
+    fn note_local_fault(&self, cause: &io::Error) {
+        count(&self.counters.local_faults);
+        if self.may_log(None) {
             tracing::warn!(
                 "this host cannot send queries: {cause}; raise its limit on open files or memory"
             );

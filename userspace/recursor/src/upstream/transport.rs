@@ -1,4 +1,4 @@
-//! One query over UDP or TCP, and why it may get no reply.
+//! One query over UDP, TCP or TLS, and why it may get no reply.
 
 use std::io;
 use std::sync::Arc;
@@ -47,13 +47,18 @@ pub(super) async fn udp(
     reply.ok_or(TransportError::Malformed)
 }
 
-pub(super) async fn tcp(
+/// Over TLS if the query has a name for it, and otherwise over TCP.
+pub(super) async fn stream(
     network: &dyn Network,
     query: &Query,
     edns: bool,
 ) -> Result<Reply, TransportError> {
     let id = network.query_id().map_err(|error| TransportError::Local(error.into()))?;
-    let message = network.tcp(query.server, &query.to_wire(id, edns)).await?;
+    let wire = query.to_wire(id, edns);
+    let message = match &query.tls_name {
+        Some(name) => network.tls(query.server, name, &wire).await?,
+        None => network.tcp(query.server, &wire).await?,
+    };
     let reply = Reply::parse(&message, id, &query.question);
     reply.filter(|reply| !reply.truncated).ok_or(TransportError::Malformed)
 }

@@ -62,14 +62,17 @@ impl Validator<'_> {
         Ok(None)
     }
 
+    pub(super) fn known_cut(&self, name: &Name, now: Now) -> Option<Cut> {
+        recall(&self.cuts, name).or_else(|| {
+            let cut = self.context.caches.proven.cuts.get(WireName::of(name).bytes(), now)?;
+            self.request.takes_as_fresh(cut.lifetime(), now).then_some(cut)
+        })
+    }
+
     /// What an anchor or the parent says of `name`.
     pub(super) async fn cut(&mut self, name: &Name) -> Result<Cut> {
         let now = self.context.now();
-        let known = recall(&self.cuts, name).or_else(|| {
-            let cut = self.context.caches.proven.cuts.get(WireName::of(name).bytes(), now)?;
-            self.request.takes_as_fresh(cut.lifetime(), now).then_some(cut)
-        });
-        match known {
+        match self.known_cut(name, now) {
             Some(cut) => Ok(cut),
             None => self.learn_cut(name, now).await,
         }

@@ -2,6 +2,7 @@
 //! checks themselves are `rootsentry_dnssec`'s. This gathers what they need, and caches the result.
 
 mod chain_of_trust;
+mod private_zones;
 mod verdict;
 
 use std::sync::Arc;
@@ -24,11 +25,11 @@ pub(crate) fn cached(
     budget: &mut Budget,
     now: Now,
 ) -> Option<Arc<Proven>> {
-    let Context { caches, trust, settings, .. } = context;
+    let Context { caches, trust, settings, routes, .. } = context;
     let proven = caches.proven.step(question, now).or_else(|| {
         (settings.aggressive_nsec && !is_signal(question)).then_some(())?;
         let anchor = trust.anchor_over(&question.borrowed_holder())?;
-        let implied = caches.proven.synthesise(question, anchor, budget, now)?;
+        let implied = caches.proven.synthesise(question, anchor, routes, budget, now)?;
         // Expired proofs imply nothing, so the step itself is kept if it may be needed stale.
         Some(if settings.serve_stale { caches.proven.insert_step(implied) } else { implied.into() })
     })?;
@@ -131,7 +132,14 @@ impl<'a> Validator<'a> {
     }
 
     async fn accept(&mut self, step: &Step, zone: &Name) -> Result<Arc<Proven>> {
-        let validated = self.validate(step, zone).await?;
+        let mut validated = match self.validate(step, zone).await {
+            Ok(validated) => validated,
+            Err(failure) => return Err(self.with_advice(step, failure)),
+        };
+        // A route that begins inside a zone may show another view of it than the rest is in.
+        if !self.context.routes.are_shared(validated.proven.zone(), &step.borrowed_holder()) {
+            (validated.wildcard, validated.nsecs) = (None, None);
+        }
         Ok(self.context.caches.proven.insert(validated, &*self.context.upstream.clock))
     }
 

@@ -16,6 +16,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::{fmt, io};
 
+use hickory_proto::rr::Name;
 use hickory_proto::rr::RecordType::{A, AAAA, ANY, PTR};
 use rootsentry_dnssec::{Denial, Now, Outcome, Question, Step, Trust};
 use rootsentry_recursor::LocalZones;
@@ -169,5 +170,19 @@ impl LocalZones for Local {
             Some((step, _)) => Some(step),
             None => special().map(|step| names.with_empty_non_terminals(step, now)),
         }
+    }
+
+    /// The operator's records always stand. A zone file's NXDOMAIN gives way to a longer zone.
+    fn gives_way(&self, question: &Question, zone: &Name, now: Now) -> bool {
+        match self.0.as_ref().and_then(|names| names.answer(question, now)) {
+            Some((step, _)) => {
+                step.is_nxdomain() && step.authority().iter().any(|soa| !zone.zone_of(&soa.name))
+            }
+            None => special_use::zone_over(zone).is_some(),
+        }
+    }
+
+    fn is_insecurely_delegated(&self, zone: &Name) -> bool {
+        special_use::is_insecurely_delegated(zone)
     }
 }

@@ -36,6 +36,16 @@ static ZONES: LazyLock<HashSet<Name>> = LazyLock::new(|| {
     zones.chain([Ipv6Addr::UNSPECIFIED, Ipv6Addr::LOCALHOST].map(Name::from)).collect()
 });
 
+/// The built-in zone that holds `name`.
+pub(super) fn zone_over(name: &Name) -> Option<Name> {
+    names::ancestors(name).find(|zone| ZONES.contains(zone))
+}
+
+/// The root delegates none of those outside `arpa`.
+pub(super) fn is_insecurely_delegated(name: &Name) -> bool {
+    zone_over(name).is_some_and(|zone| names::depth(&zone) > 1)
+}
+
 pub(super) fn answer(question: &Question, now: Now) -> Option<Step> {
     let Question { name, qtype } = question;
     let top = name.iter().next_back()?;
@@ -43,7 +53,7 @@ pub(super) fn answer(question: &Question, now: Now) -> Option<Step> {
         return None;
     }
     // A downstream validator needs the parent's word that these zones are unsigned.
-    let zone = names::ancestors(&question.holder()).find(|zone| ZONES.contains(zone))?;
+    let zone = zone_over(&question.borrowed_holder())?;
     let loopbacks = [Name::from(Ipv4Addr::LOCALHOST), Name::from(Ipv6Addr::LOCALHOST)];
     let soa = || {
         let times = [1, 3600, 1200, 604_800, TTL].map(u32::to_be_bytes);
