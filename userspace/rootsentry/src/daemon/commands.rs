@@ -25,7 +25,7 @@ impl Daemon {
         Ok(match command {
             Command::Status => to_value(self.status())?,
             Command::Reload => {
-                self.reload()?;
+                self.reload().await?;
                 to_value(self.status())?
             }
             Command::Flush { name } => {

@@ -49,9 +49,10 @@ pub(crate) struct Daemon {
     anchors: LiveAnchors,
     /// The hosted resolver, or else a small one that only the tracker uses.
     fetcher: Arc<Resolver>,
-    /// Held across a refresh, and across an export, so that no two overlap.
+    /// Held across a refresh, an export and a reload, so that no two of a kind overlap.
     refreshing: tokio::sync::Mutex<()>,
     exporting: tokio::sync::Mutex<()>,
+    reloading: tokio::sync::Mutex<()>,
     state: Mutex<State>,
 }
 
@@ -168,6 +169,7 @@ impl Daemon {
             fetcher,
             refreshing: tokio::sync::Mutex::default(),
             exporting: tokio::sync::Mutex::default(),
+            reloading: tokio::sync::Mutex::default(),
             state: Mutex::new(state),
         });
         let settings = &daemon.started_with;

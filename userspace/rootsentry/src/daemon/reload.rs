@@ -5,6 +5,8 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use rootsentry_anchors::LiveAnchors;
 use rootsentry_datapath::{Datapath, Duty, Error, Unfit};
+use rootsentry_resolver::Options;
+use tokio::sync::oneshot;
 
 use super::files::AnchorFiles;
 use super::{Daemon, State};
@@ -13,16 +15,37 @@ use crate::settings::{Role, Settings};
 use crate::{logging, output};
 
 impl Daemon {
-    pub(super) fn reload(self: &Arc<Self>) -> Result<()> {
+    pub(super) async fn reload(self: &Arc<Self>) -> Result<()> {
+        let _one_at_a_time = self.reloading.lock().await;
+        let read = self.read_settings().await;
         self.change(|state| {
-            let outcome = self.reconfigure(state).context("the old configuration stays in force");
+            let outcome = read
+                .and_then(|(settings, options)| self.reconfigure(state, settings, options))
+                .context("the old configuration stays in force");
             state.reload_failure = outcome.as_ref().err().map(|error| format!("{error:#}"));
             outcome
         })
     }
 
-    fn reconfigure(self: &Arc<Self>, state: &mut State) -> Result<()> {
+    /// Long lists of local names take seconds, in which this thread must go on following the
+    /// anchors and feeding the watchdog.
+    async fn read_settings(&self) -> Result<(Settings, Options)> {
         let settings = self.flags.resolve(self.role)?;
+        let (sender, read) = oneshot::channel();
+        let work = move || {
+            let _ = sender.send(settings.resolver_options().map(|options| (settings, options)));
+        };
+        let reader = std::thread::Builder::new().name("read-settings".into()).spawn(work);
+        reader.context("cannot start a thread to read the files; raise the limit on tasks")?;
+        read.await.context("the files could not be read; see the daemon's log")?
+    }
+
+    fn reconfigure(
+        self: &Arc<Self>,
+        state: &mut State,
+        settings: Settings,
+        resolver_options: Options,
+    ) -> Result<()> {
         ensure!(
             settings.listen.is_empty() == state.hosted.is_none(),
             "a running filter can neither start nor stop hosting a resolver; restart it"
@@ -31,7 +54,6 @@ impl Daemon {
         let resolver_config =
             rootsentry_resolver::Config { cache_size, ..settings.resolver_config()? };
         let files = AnchorFiles::read(&settings.anchors)?;
-        let resolver_options = settings.resolver_options()?;
         let certificate = state.certificate.read_if_other(&settings)?;
         let shared =
             state.certificate.shared().or(certificate.as_ref().and_then(|new| new.shared()));

@@ -24,7 +24,7 @@ pub(crate) fn run(role: Option<Role>, flags: Settings) -> Result<ExitCode> {
         let reloads = async {
             while hang_up.recv().await.is_some() {
                 // A failure becomes a warning.
-                let _ = daemon.reload();
+                let _ = daemon.reload().await;
             }
         };
         tokio::select! {
