@@ -30,7 +30,7 @@ pub(crate) struct Args {
 enum Action {
     /// Show the attach mode, the trusted key tags, warnings and counters
     Status,
-    /// Read the configuration and the anchor files again
+    /// Read the configuration, the anchor files and the local names again
     Reload,
     /// Count the key tags that clients have signalled (RFC 8145)
     Signals,
@@ -224,6 +224,8 @@ fn status(status: &Status, validator: &Value) -> String {
     }
     if !status.listen_https.is_empty() {
         facts.push(("HTTPS on", list(&status.listen_https)));
+    }
+    if !status.listen.is_empty() {
         facts.push(("cache", bytesize::ByteSize::b(status.cache_bytes as u64).to_string()));
     }
     facts.push(("dialects", list(status.dialects.iter().map(word))));
