@@ -1,12 +1,13 @@
 //! Names from hosts files and zone files, from the client's side.
 
 use std::fmt::Write;
+use std::fs;
 use std::net::{IpAddr, Ipv4Addr};
 use std::process::Command;
 
 use rootsentry_lab::{Ask, Daemon, Dig, Internet, Lab, Run, SERVER_V4, Wiring, Zone, wait_for};
 
-use crate::fixtures::{expect, serve};
+use crate::fixtures::{RELAY, delegation_to, expect, serve, zone_at};
 use crate::serve::{client, standard};
 
 const OFFICE: &str = r#"$TTL 1h
@@ -55,6 +56,36 @@ fn local_names_resolve_and_are_never_secure() {
         ],
     );
     assert_eq!(daemon.warnings(), "");
+}
+
+#[test]
+fn a_public_alias_leads_to_the_local_name_whatever_came_with_it() {
+    let (lab, _internet) = standard();
+    lab.write("hosts", "0.0.0.0 target.signed signed\n");
+    let _daemon = serve(&lab, "--hosts hosts");
+    expect(
+        &lab,
+        &[
+            ("x.alias.signed. A", "NoError CNAME 0.0.0.0"),
+            ("x.alias.signed. AAAA", "NoError CNAME"),
+            ("y.alias.signed. A +cd", "NoError CNAME 0.0.0.0"),
+            ("signed. A", "NoError 0.0.0.0"),
+            ("signed. DNSKEY", "NoError AD DNSKEY"),
+        ],
+    );
+}
+
+#[test]
+fn a_delegation_in_a_zone_file_is_followed() {
+    let (lab, _internet) = standard();
+    let child = zone_at(RELAY, "lab.home.arpa.", "pc A 10.0.0.7");
+    lab.write("home.arpa.zone", format!("{OFFICE}{}", delegation_to(RELAY, &child)));
+    let _nsd = Zone::serve(&lab, RELAY, &[child]);
+    let _daemon = serve(&lab, "--local-zone home.arpa.zone");
+    expect(
+        &lab,
+        &[("pc.lab.home.arpa. A", "NoError 10.0.0.7"), ("none.lab.home.arpa. A", "NXDomain")],
+    );
 }
 
 #[test]
@@ -110,6 +141,8 @@ fn a_reload_reaches_the_kernel_and_a_bad_file_changes_nothing() {
     assert_eq!(address("nas.lan"), "10.0.0.1");
     let start = format!("serve {} --hosts hosts --control other", Daemon::resolver_flags(&lab));
     assert!(Daemon::command(&lab, &start).fail().contains(problem));
+    let check = format!("check {} --hosts hosts --control other", Daemon::resolver_flags(&lab));
+    assert!(Daemon::command(&lab, &check).fail().contains(problem));
 
     lab.write("hosts", "10.0.0.2 nas.lan www.signed\n0.0.0.0 *.ads.example\n");
     assert!(daemon.ctl("reload").run().contains("line 2: `*.ads.example` is not a host name"));
@@ -119,6 +152,7 @@ fn a_reload_reaches_the_kernel_and_a_bad_file_changes_nothing() {
     lab.write("hosts", "");
     daemon.ctl("reload").run();
     assert_eq!((address("www.signed"), daemon.warnings()), ("203.0.113.1".into(), String::new()));
+    expect(&lab, &[("nas.lan. A", "NXDomain AD")]);
 }
 
 #[test]
@@ -127,18 +161,32 @@ fn queries_are_answered_while_a_long_list_loads() {
     lab.write("hosts", "10.0.0.1 nas.lan\n");
     let daemon = serve(&lab, "--hosts hosts");
     let mut list = String::from("10.0.0.2 nas.lan\n");
-    (0..100_000).for_each(|number| writeln!(list, "0.0.0.0 ads{number}.example").unwrap());
+    (0..300_000).for_each(|number| writeln!(list, "0.0.0.0 ads{number}.example").unwrap());
     lab.write("hosts", list);
 
     let client = client(&lab);
     let mut reload: Command = daemon.ctl("reload");
     let reload = std::thread::spawn(move || reload.run());
     let mut addresses = Vec::new();
+    let is_loading = || {
+        let threads = fs::read_dir(format!("/proc/{}/task", daemon.process.id())).unwrap();
+        let mut names = threads.flat_map(|thread| fs::read_to_string(thread?.path().join("comm")));
+        names.any(|name| name == "read-settings\n")
+    };
+    let mut has_obeyed_meanwhile = false;
     while !reload.is_finished() {
         addresses.push(client.ask(&Ask::new("nas.lan")).answers[0].data.to_string());
+        if !has_obeyed_meanwhile && is_loading() {
+            daemon.ctl("status").run();
+            has_obeyed_meanwhile = is_loading();
+        }
     }
+    assert!(has_obeyed_meanwhile, "the control socket waited for the list");
     reload.join().unwrap();
     assert!(addresses.is_sorted(), "an old answer came after a new one");
     assert!(addresses.iter().filter(|address| *address == "10.0.0.1").count() > 10);
-    expect(&lab, &[("nas.lan. A", "NoError 10.0.0.2"), ("ads99999.example. A", "NoError 0.0.0.0")]);
+    expect(
+        &lab,
+        &[("nas.lan. A", "NoError 10.0.0.2"), ("ads299999.example. A", "NoError 0.0.0.0")],
+    );
 }

@@ -11,15 +11,16 @@ mod zone;
 
 use std::collections::BTreeMap;
 use std::iter::empty;
+use std::net::IpAddr;
 use std::ops::Bound::{Included, Unbounded};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::{fmt, io};
 
 use hickory_proto::rr::Name;
-use hickory_proto::rr::RecordType::{A, AAAA, ANY, PTR};
+use hickory_proto::rr::RecordType::{A, AAAA, ANY, DNSKEY, DS, PTR};
 use rootsentry_dnssec::{Denial, Now, Outcome, Question, Step, Trust};
-use rootsentry_recursor::LocalZones;
+use rootsentry_recursor::{LocalZones, Route, RouteKind, Server};
 
 use self::name::Key;
 use self::source::{Place, Sources};
@@ -29,6 +30,7 @@ pub use self::zone::parse_record_type;
 
 /// With this many records, to give their memory back takes longer than to start a thread.
 const MANY_RECORDS: usize = 20_000;
+const DNS_PORT: u16 = 53;
 
 /// The operator's own names. Two sets that are equal give the same answers.
 #[derive(PartialEq, Eq)]
@@ -73,6 +75,36 @@ impl LocalNames {
         &self.doubts
     }
 
+    /// How many records there are, reverse names included.
+    pub fn records(&self) -> usize {
+        self.hosts.len() + self.zones.values().map(|zone| zone.table.len()).sum::<usize>()
+    }
+
+    /// A stub route for each child that a zone file delegates to servers with local addresses.
+    pub fn delegations(&self) -> Vec<Route> {
+        let cuts = self.zones.values().flat_map(Zone::cuts);
+        let route = |(child, hosts): (Key, Vec<Key>)| {
+            let addresses = hosts.iter().flat_map(|host| self.addresses_of(host));
+            let servers: Vec<_> =
+                addresses.map(|address| Server::new((address, DNS_PORT).into(), None)).collect();
+            let is_needed = !servers.is_empty() && !self.zones.contains_key(child.bytes());
+            is_needed.then(|| Route::new(child.to_name(), RouteKind::Stub, servers))
+        };
+        cuts.filter_map(route).collect()
+    }
+
+    /// Glue counts too. A block list's addresses do not.
+    fn addresses_of(&self, host: &Key) -> Vec<IpAddr> {
+        let in_table = |table: &Table| {
+            let rrsets = table.node(host.bytes())?.rrsets(&Name::root(), |_| true);
+            let addresses = rrsets.iter().flat_map(|rrset| rrset.addresses());
+            let usable: Vec<_> = addresses.filter(|address| !address.is_unspecified()).collect();
+            (!usable.is_empty()).then_some(usable)
+        };
+        let from_zone = || in_table(&self.zone_over(host)?.table);
+        in_table(&self.hosts).or_else(from_zone).unwrap_or_default()
+    }
+
     /// The file, and if there is one the line, that answers `question`.
     pub fn source_of(&self, question: &Question, now: Now) -> Option<String> {
         Some(self.sources.describe(self.answer(question, now)?.1))
@@ -83,8 +115,10 @@ impl LocalNames {
         // A downstream validator needs the parent's word on a zone's DS records.
         let zone = self.zone_over(&Key::of(&question.borrowed_holder()));
         let from_zone = zone.and_then(|zone| zone.answer(&key, question, now));
-        let Some(host) = self.hosts.node(key.bytes()).filter(|node| !node.records.is_empty())
-        else {
+        // To block a public zone's apex must not hide the keys that its other names need.
+        let is_about_keys = from_zone.is_none() && matches!(question.qtype, DS | DNSKEY);
+        let host = self.hosts.node(key.bytes());
+        let Some(host) = host.filter(|node| !node.records.is_empty() && !is_about_keys) else {
             return from_zone
                 .map(|(step, place)| (self.with_empty_non_terminals(step, now), place));
         };
@@ -123,8 +157,15 @@ impl LocalNames {
         step
     }
 
-    fn len(&self) -> usize {
-        self.hosts.len() + self.zones.values().map(|zone| zone.table.len()).sum::<usize>()
+    /// Whether a zone file answers `question` only because it knows nothing of the name, and `zone`
+    /// is a longer match. That holds for a wildcard as for NXDOMAIN.
+    fn leaves_to(&self, question: &Question, zone: &Name) -> bool {
+        let (key, zone) = (Key::of(&question.name), Key::of(zone));
+        let has_name =
+            |table: &Table| table.node(key.bytes()).is_some_and(|node| !node.records.is_empty());
+        self.zone_over(&Key::of(&question.borrowed_holder())).is_some_and(|own| {
+            !own.apex.is_within(&zone) && !has_name(&own.table) && !has_name(&self.hosts)
+        })
     }
 }
 
@@ -144,14 +185,14 @@ fn doubt_overrides(zone: &Zone, hosts: &Table, sources: &mut Sources) {
 
 impl fmt::Debug for LocalNames {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("LocalNames").field("records", &self.len()).finish_non_exhaustive()
+        f.debug_struct("LocalNames").field("records", &self.records()).finish_non_exhaustive()
     }
 }
 
 impl Drop for LocalNames {
     /// The last to hold an old set may be a thread with clients to serve.
     fn drop(&mut self) {
-        if self.len() >= MANY_RECORDS {
+        if self.records() >= MANY_RECORDS {
             let tables = (std::mem::take(&mut self.hosts), std::mem::take(&mut self.zones));
             // If there is no thread to be had, they are freed here.
             let _ = std::thread::Builder::new().name("free-names".into()).spawn(|| drop(tables));
@@ -172,12 +213,9 @@ impl LocalZones for Local {
         }
     }
 
-    /// The operator's records always stand. A zone file's NXDOMAIN gives way to a longer zone.
     fn gives_way(&self, question: &Question, zone: &Name, now: Now) -> bool {
-        match self.0.as_ref().and_then(|names| names.answer(question, now)) {
-            Some((step, _)) => {
-                step.is_nxdomain() && step.authority().iter().any(|soa| !zone.zone_of(&soa.name))
-            }
+        match self.0.as_ref().filter(|names| names.answer(question, now).is_some()) {
+            Some(names) => names.leaves_to(question, zone),
             None => special_use::zone_over(zone).is_some(),
         }
     }

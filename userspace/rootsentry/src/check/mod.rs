@@ -108,8 +108,11 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
 fn examine_resolver_files(settings: &Settings, report: &mut Report) {
     match settings.resolver_options() {
         Ok(options) => {
-            for doubt in options.local_names.iter().flat_map(|names| names.doubts()) {
-                report.add("local names", Grade::Warning, doubt);
+            if let Some(names) = &options.local_names {
+                report.add("local names", Grade::Ok, format!("{} records", names.records()));
+                for doubt in names.doubts() {
+                    report.add("local names", Grade::Warning, doubt);
+                }
             }
         }
         Err(error) => report.add("files", Grade::Error, error),

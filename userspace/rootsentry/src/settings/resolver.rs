@@ -90,6 +90,10 @@ impl Settings {
             options.local_names = Some(LocalNames::read(&self.hosts, &self.local_zone)?.into());
         }
         self.add_routes(&mut options)?;
+        let mut delegations: Vec<_> =
+            options.local_names.iter().flat_map(|names| names.delegations()).collect();
+        delegations.retain(|child| options.routes.iter().all(|given| given.zone != child.zone));
+        options.routes.extend(delegations);
         self.add_protection(&mut options)?;
         Ok(options)
     }

@@ -56,6 +56,8 @@ fn the_files_of_systems_and_block_lists_load_without_a_doubt() {
             ("six.example A", "NoData six.example."),
             ("0.0.0.0.in-addr.arpa PTR", "NxDomain 0.in-addr.arpa."),
             ("example A", "upstream"),
+            ("old.example DS", "upstream"),
+            ("old.example DNSKEY", "upstream"),
         ],
     );
 }

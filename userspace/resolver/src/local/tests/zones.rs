@@ -24,7 +24,7 @@ lab NS ns.lab
 ns.lab A 10.0.0.5
 $GENERATE 8-12/2 pc${1,3,d} A 10.0.1.$
 $ORIGIN floor
-one A 10.0.0.6
+one [AGE:3604523] A 10.0.0.6
 ";
 
 #[test]
@@ -158,4 +158,34 @@ fn likely_slips_are_served_as_written_and_doubted() {
         let doubts = doubts(&one("a.lan", &format!("{SOA}{text}")).unwrap());
         assert!(doubts.contains(expected), "{doubts}");
     }
+}
+
+#[test]
+fn a_longer_route_takes_the_names_that_a_zone_does_not_list() {
+    let local = one("a.lan", &format!("{SOA}* A 10.0.0.1\nown.ad A 10.0.0.2\n")).unwrap();
+    for (name, route, gives_way) in [
+        ("x.a.lan.", ".", false),
+        ("x.a.lan.", "a.lan.", false),
+        ("x.wild.a.lan.", "wild.a.lan.", true),
+        ("ad.a.lan.", "ad.a.lan.", true),
+        ("dc.ad.a.lan.", "ad.a.lan.", true),
+        ("own.ad.a.lan.", "ad.a.lan.", false),
+    ] {
+        let question = Question::new(&name.parse().unwrap(), A);
+        let now = Now::new(Duration::ZERO, Duration::ZERO);
+        assert_eq!(local.gives_way(&question, &route.parse().unwrap(), now), gives_way, "{name}");
+    }
+}
+
+#[test]
+fn a_delegation_to_local_addresses_is_a_stub_route() {
+    let cuts = "glued NS ns.glued\nns.glued A 10.0.0.1\npublic NS ns.example.\n\
+                hosted NS dc.lan.\nown NS dc.lan.\n@ NS dc.lan.\n";
+    let zone = format!("{SOA}{cuts}");
+    let hosts = "fd00::2 dc.lan\n0.0.0.0 ns.example\n";
+    let files = [("a.lan", &*zone), ("own.a.lan", SOA), ("hosts", hosts)];
+    let local = read(&files.map(|(name, text)| (name, text.as_bytes()))).unwrap();
+    let show = |route: &Route| format!("{} {}", route.zone, route.servers[0].address);
+    let routes: Vec<_> = local.0.unwrap().delegations().iter().map(show).collect();
+    assert_eq!(routes, ["glued.a.lan. 10.0.0.1:53", "hosted.a.lan. [fd00::2]:53"]);
 }

@@ -232,11 +232,16 @@ fn header<'a, 'b>(
             return Ok((ttl, record_type, rest));
         } else if let Some(seconds) = rdata::seconds(text).ok().filter(|_| ttl.is_none()) {
             ttl = Some(seconds);
-        } else if !is_any_of(&["IN", "CLASS1"]) {
+        } else if !is_any_of(&["IN", "CLASS1"]) && !is_age_stamp(text) {
             return Err(format!("{} is neither a TTL nor a record type; {advice}", excerpt(text)));
         }
     }
     Err(format!("{} is not a whole record; {advice}", excerpt(entry.words[0].text)))
+}
+
+/// Windows Server exports the time of a dynamic record's last update, as in `[AGE:3604523]`.
+fn is_age_stamp(word: &str) -> bool {
+    word.get(..5).is_some_and(|start| start.eq_ignore_ascii_case("[AGE:")) && word.ends_with(']')
 }
 
 fn is_dnssec(record_type: RecordType) -> bool {

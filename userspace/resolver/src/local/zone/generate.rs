@@ -54,8 +54,8 @@ fn modified(number: u32, modifier: &str) -> Option<String> {
     let number = number.checked_add_signed(parts.next()?.parse().ok()?)?;
     let width = parts.next().unwrap_or("0").parse().ok().filter(|width| *width <= MAX_WIDTH)?;
     match parts.next().unwrap_or("d") {
-        "d" => Some(format!("{number:0width$}")),
-        "o" => Some(format!("{number:0width$o}")),
+        "d" | "D" => Some(format!("{number:0width$}")),
+        "o" | "O" => Some(format!("{number:0width$o}")),
         "x" => Some(format!("{number:0width$x}")),
         "X" => Some(format!("{number:0width$X}")),
         _ => None,

@@ -68,6 +68,16 @@ impl Zone {
         (Step::from_denial(question, denial, self.soa().as_ref(), empty(), now), self.file)
     }
 
+    /// Each child that it delegates, with the names of its servers.
+    pub(super) fn cuts(&self) -> impl Iterator<Item = (Key, Vec<Key>)> {
+        let below_apex = self.table.nodes().filter(|(key, _)| *key != self.apex.bytes());
+        below_apex.filter(|(_, node)| node.first(NS).is_some()).map(|(key, node)| {
+            let child = Key::from_bytes(key);
+            let ns = node.rrsets(&child.to_name(), |each| each == NS);
+            (child, ns.iter().flat_map(|ns| ns.targets()).map(|host| Key::of(&host)).collect())
+        })
+    }
+
     pub(super) fn soa(&self) -> Option<Arc<Rrset>> {
         self.table.node(self.apex.bytes())?.rrsets(&self.apex.to_name(), |each| each == SOA).pop()
     }
