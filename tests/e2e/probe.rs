@@ -53,7 +53,7 @@ impl World {
         format!("--current {} --new {}", self.internet.root_key.tag, self.new_key.tag)
     }
 
-    fn command(&self, arguments: &str) -> Command {
+    pub fn command(&self, arguments: &str) -> Command {
         let mut probe = self.lab.client.command(binary());
         probe.arg("probe").args(arguments.split_whitespace()).current_dir(self.lab.path(""));
         probe
@@ -70,7 +70,7 @@ impl World {
     }
 
     /// Each resolver's class for the new key, or else the kind of its error, and then the exit code.
-    fn classes(&self, flags: &str, hosts: &[u8]) -> String {
+    pub fn classes(&self, flags: &str, hosts: &[u8]) -> String {
         let (report, code) = self.probe(&format!("--key-tag {} {flags}", self.new_key.tag), hosts);
         let results = report["resolvers"].as_array().unwrap().iter().map(|resolver| {
             assert_ne!(resolver["class"].is_null(), resolver["error"].is_null());
@@ -83,7 +83,7 @@ impl World {
     }
 
     /// Passes each query on to the host that `route` names, until it has been idle for a while.
-    fn proxy(&self, number: u8, mut route: impl FnMut(&mut [u8]) -> u8 + Send + 'static) {
+    pub fn proxy(&self, number: u8, mut route: impl FnMut(&mut [u8]) -> u8 + Send + 'static) {
         self.lab.add_address(host(number));
         let front = self.lab.server.enter(|| UdpSocket::bind((host(number), 53))).unwrap();
         let back = Client::new(&self.lab.server, (host(number), 53));

@@ -1,14 +1,27 @@
 //! Asks one question as a stub resolver does: with RD, and with neither AD nor DO.
 
+mod encrypted;
+mod failure;
+mod session;
+mod url;
+
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use hickory_proto::op::{Message, MessageType, Query};
 use hickory_proto::rr::{Name, RecordType};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
+
+pub(crate) use self::failure::{Failure, Stage};
+pub use self::session::Server;
+pub(crate) use self::session::Session;
+pub use self::url::Url;
+
+/// What the probe offers to take in one datagram.
+pub(crate) const MAX_PAYLOAD: u16 = 1232;
 
 pub fn query(name: &Name, qtype: RecordType) -> Message {
     let mut message = Message::query();
@@ -28,32 +41,21 @@ impl Stub {
     const TRANSMISSIONS: u32 = 3;
 
     pub async fn ask(self, server: SocketAddr, query: &Message) -> io::Result<Message> {
-        let wire = query.to_vec().map_err(io::Error::other)?;
         let exchange = async {
             if !self.tcp {
-                let reply = self.over_udp(server, query, &wire).await?;
+                let reply = self.over_udp(&udp_socket(server).await?, query).await?;
                 if !reply.metadata.truncation {
                     return Ok(reply);
                 }
             }
-            over_tcp(server, query, &wire).await
+            over_stream(&mut TcpStream::connect(server).await?, query).await
         };
         timeout(self.patience, exchange).await?
     }
 
-    async fn over_udp(
-        self,
-        server: SocketAddr,
-        query: &Message,
-        wire: &[u8],
-    ) -> io::Result<Message> {
-        let any = if server.is_ipv4() {
-            Ipv4Addr::UNSPECIFIED.into()
-        } else {
-            Ipv6Addr::UNSPECIFIED.into()
-        };
-        let socket = UdpSocket::bind(SocketAddr::new(any, 0)).await?;
-        socket.connect(server).await?;
+    /// Goes on until the caller's time is up.
+    async fn over_udp(self, socket: &UdpSocket, query: &Message) -> io::Result<Message> {
+        let wire = query.to_vec().map_err(io::Error::other)?;
         let receive = async || {
             let mut buffer = vec![0; 4096];
             loop {
@@ -64,7 +66,7 @@ impl Stub {
             }
         };
         loop {
-            socket.send(wire).await?;
+            socket.send(&wire).await?;
             if let Ok(result) = timeout(self.patience / Self::TRANSMISSIONS, receive()).await {
                 return result;
             }
@@ -72,11 +74,24 @@ impl Stub {
     }
 }
 
-async fn over_tcp(server: SocketAddr, query: &Message, wire: &[u8]) -> io::Result<Message> {
-    let mut stream = TcpStream::connect(server).await?;
-    write_framed(&mut stream, wire).await?;
-    let reply = reply_to(query, &read_framed(&mut stream).await?);
-    reply.ok_or_else(|| io::Error::other("its reply is not an answer to the query"))
+async fn udp_socket(server: SocketAddr) -> io::Result<UdpSocket> {
+    let any =
+        if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind(SocketAddr::new(any, 0)).await?;
+    socket.connect(server).await?;
+    Ok(socket)
+}
+
+async fn over_stream(
+    stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
+    query: &Message,
+) -> io::Result<Message> {
+    write_framed(stream, &query.to_vec().map_err(io::Error::other)?).await?;
+    reply_to(query, &read_framed(stream).await?).ok_or_else(no_answer)
+}
+
+fn no_answer() -> io::Error {
+    io::Error::other("its reply is not an answer to the query")
 }
 
 fn reply_to(query: &Message, wire: &[u8]) -> Option<Message> {
@@ -90,12 +105,16 @@ fn reply_to(query: &Message, wire: &[u8]) -> Option<Message> {
     })
 }
 
-pub(crate) async fn read_framed(stream: &mut TcpStream) -> io::Result<Vec<u8>> {
+pub(crate) async fn read_framed(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Vec<u8>> {
     let mut message = vec![0; stream.read_u16().await?.into()];
     stream.read_exact(&mut message).await?;
     Ok(message)
 }
 
-pub(crate) async fn write_framed(stream: &mut TcpStream, message: &[u8]) -> io::Result<()> {
-    stream.write_all(&[&(message.len() as u16).to_be_bytes()[..], message].concat()).await
+pub(crate) async fn write_framed(
+    stream: &mut (impl AsyncWrite + Unpin),
+    message: &[u8],
+) -> io::Result<()> {
+    stream.write_all(&[&(message.len() as u16).to_be_bytes()[..], message].concat()).await?;
+    stream.flush().await
 }

@@ -12,6 +12,7 @@ use rootsentry_anchors::format::text::{self, excerpt};
 use rootsentry_survey::gzip;
 
 use self::table::Header;
+use super::resolver::Resolver;
 use crate::settings::Endpoint;
 
 /// After unpacking, so that a small gzip file cannot fill the memory.
@@ -24,12 +25,14 @@ type Row<'a> = (usize, &'a str);
 
 #[derive(Default)]
 struct List {
-    resolvers: Vec<SocketAddr>,
+    resolvers: Vec<Resolver>,
     /// What was passed over, though it may have been meant for a resolver.
     notes: Vec<String>,
+    /// The URLs that were taken for part of another resolver's description.
+    links: Vec<String>,
 }
 
-pub(super) fn read(path: &Path) -> Result<Vec<SocketAddr>> {
+pub(super) fn read(path: &Path) -> Result<Vec<Resolver>> {
     let name = path.display();
     let file = File::open(path).map_err(|cause| {
         anyhow!("cannot read {name}: {cause}; check the path and its permissions")
@@ -86,18 +89,14 @@ fn is_resolv_conf(text: &str) -> bool {
 
 fn parse(text: &str) -> Result<List> {
     if is_resolv_conf(text) {
-        return Ok(List { resolvers: resolv_conf(text)?, notes: Vec::new() });
+        let resolvers = resolv_conf(text)?.into_iter().map(Resolver::Address).collect();
+        return Ok(List { resolvers, ..List::default() });
     }
     let is_remark = |line: &str| line.starts_with("; ") || line.starts_with(";;");
-    // Whatever stands above a header is its title.
-    let above = rows(text).filter(|(_, line)| !is_remark(line)).take(MAX_TITLE_ROWS);
-    let header = above
-        .take_while(|(_, line)| !has_address(line))
-        .filter_map(|(number, line)| Some((number, Header::parse(line)?)))
-        .last();
+    let header = header(rows(text).filter(|(_, line)| !is_remark(line)));
     let header_line = header.as_ref().map_or(0, |(number, _)| *number);
     let body = || rows(text).skip_while(|(number, _)| *number <= header_line);
-    let list = match header.filter(|(_, header)| header.has_columns()) {
+    let mut list = match header.filter(|(_, header)| header.has_columns()) {
         Some((_, header)) => header.read(body().filter(|(_, line)| !header.is_comment(line)))?,
         None => {
             // Only where every row has a semicolon can one in front stand for an empty cell.
@@ -105,14 +104,36 @@ fn parse(text: &str) -> Result<List> {
             let is_comment = |line: &str| is_remark(line) || (!has_cells && line.starts_with(';'));
             let mut list = List::default();
             for (number, line) in body().filter(|(_, line)| !is_comment(line)) {
-                list.resolvers
-                    .extend(addresses_in(line).with_context(|| format!("line {number}"))?);
+                let found = resolvers_in(line, &mut list.links);
+                list.resolvers.extend(found.with_context(|| format!("line {number}"))?);
             }
             list
         }
     };
     ensure!(!list.resolvers.is_empty(), "it names no resolver; give one address a line");
+    if let [first, rest @ ..] = list.links.as_slice() {
+        let more =
+            if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
+        list.notes.push(format!(
+            "took {}{more} for a description; if it is a resolver, give it a line of its own",
+            excerpt(first)
+        ));
+    }
     Ok(list)
+}
+
+/// The last header above the first resolver, and its line. Whatever stands above it is its title.
+fn header<'a>(rows: impl Iterator<Item = Row<'a>>) -> Option<(usize, Header)> {
+    let mut found = None;
+    for (number, line) in rows.take(MAX_TITLE_ROWS).take_while(|(_, line)| !has_address(line)) {
+        if !words(line).any(is_url) {
+            found = Header::parse(line).map(|header| (number, header)).or(found);
+        } else if found.is_some() || words(line).next().is_some_and(is_url) {
+            // Any other link is part of the title, which may say where the list is from.
+            break;
+        }
+    }
+    found
 }
 
 /// The lines that say something, without the comments that `#` and `//` mark. What a `;` means
@@ -147,8 +168,17 @@ fn words(line: &str) -> impl Iterator<Item = &str> {
     line.split(is_separator).filter(|word| !word.is_empty())
 }
 
-/// Whether the word was meant for an address, though it may be mistyped.
+fn is_url(word: &str) -> bool {
+    word.contains("://")
+}
+
+/// Whether the word was meant for a resolver's address, though it may be mistyped. An `https://`
+/// URL could as well be a web page, unless it has the usual path or the template's variable.
 fn resembles_address(word: &str) -> bool {
+    if let Some((scheme, rest)) = word.split_once("://") {
+        let is_doh = rest.contains("/dns-query") || rest.contains("dns}");
+        return scheme.eq_ignore_ascii_case("tls") || is_doh;
+    }
     let is_ipv4 = word.starts_with(|c: char| c.is_ascii_digit()) && word.matches('.').count() >= 3;
     is_ipv4 || word.contains("::") || word.matches(':').count() >= 4
 }
@@ -162,16 +192,24 @@ fn address(word: &str) -> Result<SocketAddr> {
     Ok(endpoint.map_err(|remedy| anyhow!("{} is not an address; {remedy}", excerpt(word)))?.0)
 }
 
-/// Every address on a line that no header explains. Other words are the resolver's description.
-fn addresses_in(line: &str) -> Result<Vec<SocketAddr>> {
-    if !has_address(line) {
-        return Ok(vec![address(line)?]);
+fn resolver(word: &str) -> Result<Resolver> {
+    let kind = if is_url(word) { "a resolver's URL" } else { "an address" };
+    word.parse().map_err(|remedy| anyhow!("{} is not {kind}; {remedy}", excerpt(word)))
+}
+
+/// Every resolver on a line that no header explains, or in a cell. Other words are a description.
+/// A URL that may be a web page counts only where there is nothing surer, and else joins `links`.
+fn resolvers_in(line: &str, links: &mut Vec<String>) -> Result<Vec<Resolver>> {
+    let is_wanted = if has_address(line) { resembles_address } else { is_url };
+    if !words(line).any(is_wanted) {
+        return Ok(vec![resolver(line)?]);
     }
-    let mut after_first = words(line).skip_while(|word| !resembles_address(word));
+    links.extend(words(line).filter(|word| is_url(word) && !is_wanted(word)).map(String::from));
+    let mut after_first = words(line).skip_while(|word| !is_wanted(word));
     if let Some(number) = after_first.find(|word| word.parse::<u16>().is_ok()) {
         bail!("is {number} a port? Write ADDRESS:PORT, or add a header such as `address,port`");
     }
-    words(line).filter(|word| resembles_address(word)).map(address).collect()
+    words(line).filter(|word| is_wanted(word)).map(resolver).collect()
 }
 
 #[cfg(test)]
@@ -214,6 +252,35 @@ mod tests {
     }
 
     #[test]
+    fn urls_read_the_same_however_they_were_saved() {
+        let clean = "tls://192.0.2.1#a.example, https://b.example/dns-query, https://c.example/q";
+        for saved in [
+            "tls://192.0.2.1#a.example\nhttps://b.example\nhttps://c.example/q",
+            "tls://192.0.2.1:853#a.example # ours\nB https://b.example/dns-query\n\"https://c.example/q{?dns}\"",
+            "From https://wiki.example/dns\nname,url\na,tls://192.0.2.1#a.example\nb,https://b.example\nc,https://c.example/q",
+            "Name;DoT;DoH;Website\na;tls://192.0.2.1#a.example;https://b.example;https://a.example\nc;-;https://c.example/q;",
+            "resolver,port\ntls://192.0.2.1:1#a.example,853\nhttps://b.example,\nhttps://c.example/q,443",
+        ] {
+            assert_eq!(read(saved.as_bytes()).as_deref(), Ok(clean), "{saved}");
+        }
+        let beside = read(b"ip,port,doh\n192.0.2.1,5353,https://b.example/q");
+        assert_eq!(beside.as_deref(), Ok("192.0.2.1:5353, https://b.example/q"));
+    }
+
+    #[test]
+    fn a_web_page_beside_an_address_is_not_probed() {
+        for saved in [
+            "192.0.2.1 see https://wiki.example/dns",
+            "ip,url\n192.0.2.1,https://wiki.example/dns",
+            "ip,more\n192.0.2.1,https://wiki.example/dns",
+            "ip,DNS policy\n192.0.2.1,https://wiki.example/dns",
+        ] {
+            let list = parse(saved).unwrap();
+            assert_eq!((list.resolvers.len(), list.notes.len()), (1, 1), "{saved}");
+        }
+    }
+
+    #[test]
     fn what_may_have_been_a_resolver_is_not_skipped_in_silence() {
         let saved = "ip,dns2,gateway\n192.0.2.1,192.0.2.2,192.0.2.9\n192.0.2.3,dns.example,";
         let notes = parse(saved).unwrap().notes.join("\n");
@@ -226,6 +293,8 @@ mod tests {
             ("192.0.2.1\n\n192.0.2.256", "line 3: `192.0.2.256` is not an address"),
             ("192.0.2.1\n192.0.2", "line 2: `192.0.2` is not an address"),
             ("dns.example\n192.0.2.1", "line 1: `dns.example` is not an address"),
+            ("192.0.2.1\nquic://a.example", "line 2: `quic://a.example` is not a resolver's URL"),
+            ("a,url\nb,tls://a.example:x", "line 2: `tls://a.example:x` is not a resolver's URL"),
             ("192.0.2.1,5353", "line 1: is 5353 a port?"),
             ("ip,port\n192.0.2.1,70000", "line 2: `70000` is not a port"),
             ("ip,spare ip\n192.0.2.1,192.0.2.2\n\n192.0.2.3,192.0.2.444", "line 4: `192.0.2.444`"),

@@ -2,6 +2,7 @@
 
 mod list;
 mod present;
+mod resolver;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -17,11 +18,12 @@ use rootsentry_sentinel::{Class, Impact, Spelling};
 use rootsentry_survey::measure::report::Rollover;
 use rootsentry_survey::probe::{Finding, Probe, SetFinding, Test};
 use rootsentry_survey::root::{Poll, RootKeys};
-use rootsentry_survey::stub::Stub;
+use rootsentry_survey::stub::{Server, Stub};
 
+use self::resolver::Resolver;
 use crate::output::print;
 use crate::process;
-use crate::settings::{Dialect, Domain, Endpoint};
+use crate::settings::{Dialect, Domain};
 
 const PUBLIC_ZONE: &str = "dnstest.dev.";
 const PUBLIC_BOGUS: &str = "invalid.alg13.dnstest.dev.";
@@ -31,9 +33,11 @@ const PUBLIC_BOGUS: &str = "invalid.alg13.dnstest.dev.";
     after_help = "Exit codes: 0 ready, 1 no telling or a revoked key trusted, 2 not ready, 3 not tested."
 )]
 pub(crate) struct Args {
-    /// An address, with a port if that is not 53 [default: those in /etc/resolv.conf]
+    #[arg(
+        help = "ADDR[:PORT], tls://HOST[:PORT][#NAME] or https://HOST[:PORT][/PATH][#NAME], where NAME is the certificate's [default: those in /etc/resolv.conf]"
+    )]
     #[arg(value_name = "RESOLVER")]
-    resolvers: Vec<Endpoint>,
+    resolvers: Vec<Resolver>,
     /// Also test the resolvers in this list, or - for standard input
     #[arg(long, value_name = "FILE")]
     from: Option<PathBuf>,
@@ -58,9 +62,12 @@ pub(crate) struct Args {
     /// The type of record to ask for
     #[arg(long = "type", value_name = "TYPE", default_value = "a", ignore_case = true)]
     qtype: AddressType,
-    /// Ask over TCP
+    /// Ask addresses over TCP
     #[arg(long)]
     tcp: bool,
+    /// Trust the certificate authorities in this PEM file, in place of the system's
+    #[arg(long, value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
     /// Put a new label in every name, to get past caches; the zone needs wildcards
     #[arg(long)]
     random_label: bool,
@@ -124,29 +131,31 @@ pub(crate) fn run(args: &Args) -> Result<ExitCode> {
     };
     let concurrency = sockets.min(args.concurrency.into());
     let runtime = process::runtime()?;
-    let poll = Poll {
-        resolvers: &resolvers,
-        stub: args.stub(),
-        concurrency,
-        elders: args.current.as_slice(),
-    };
-    let root = runtime.block_on(poll.run(Timestamp::now()));
+    let poll =
+        Poll { resolvers: &[], stub: args.stub(), concurrency, elders: args.current.as_slice() };
+    let root = runtime.block_on(poll.run_with(&resolvers, Timestamp::now()));
     let given = args.given_test(&root.keys);
     let probe =
         args.probe(given.unwrap_or(Test::Class { key: root.keys.new_key(), beside: None }))?;
     let on_each = || progress.inc(1);
     let (findings, set) = if given.is_some() {
-        let mut findings = runtime.block_on(probe.run(&resolvers, concurrency, on_each))?;
+        let mut findings = runtime.block_on(probe.run_on(&resolvers, concurrency, on_each))?;
         findings.iter_mut().for_each(|finding| finding.allow_for_revocation(&root.keys));
         let set = args.rollover.then(|| SetFinding::of(&findings));
         (findings, set)
     } else {
-        let findings =
-            runtime.block_on(probe.run_in_phase(&root.keys, &resolvers, concurrency, on_each))?;
+        let findings = runtime.block_on(probe.run_in_phase_on(
+            &root.keys,
+            &resolvers,
+            concurrency,
+            on_each,
+        ))?;
         let set = args.rollover.then(|| SetFinding::in_phase(&root.keys, &findings));
         (findings, set)
     };
     progress.finish_and_clear();
+    // The system may still be looking up a host name that has timed out.
+    runtime.shutdown_background();
 
     let mut notes = root.notes_on([args.key_tag, args.current, args.new].into_iter().flatten());
     if !notes.is_empty() {
@@ -234,18 +243,20 @@ impl Args {
         })
     }
 
-    fn resolvers(&self) -> Result<Vec<SocketAddr>> {
-        let mut resolvers: Vec<SocketAddr> = self.resolvers.iter().map(|each| each.0).collect();
+    fn resolvers(&self) -> Result<Vec<Server>> {
+        let mut resolvers = self.resolvers.clone();
         match &self.from {
             Some(path) if path.as_os_str() == "-" => {
                 resolvers.extend(list::read(Path::new("/dev/stdin"))?)
             }
             Some(path) => resolvers.extend(list::read(path)?),
-            None if resolvers.is_empty() => resolvers = list::of_this_host()?,
+            None if resolvers.is_empty() => {
+                resolvers.extend(list::of_this_host()?.into_iter().map(Resolver::Address))
+            }
             None => {}
         }
         let mut seen = std::collections::HashSet::new();
-        resolvers.retain(|&address| seen.insert(address));
-        Ok(resolvers)
+        resolvers.retain(|resolver| seen.insert(resolver.clone()));
+        resolver::servers(resolvers, self.tls_ca.as_deref())
     }
 }

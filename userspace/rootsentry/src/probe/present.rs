@@ -9,6 +9,8 @@ use serde_json::{Value, json, to_value};
 
 use crate::output::{list, table, word};
 
+const MAX_NAMED_NODES: usize = 5;
+
 pub(super) fn json(
     probe: &Probe,
     root: &RootView,
@@ -33,17 +35,35 @@ pub(super) fn csv(findings: &[Finding], set: Option<&SetFinding>) -> Result<Stri
     let triplet = set.and_then(|set| set.triplet.clone()).unwrap_or_default();
     let outcome = set.and_then(|set| set.outcome).map(word).unwrap_or_default();
     let rows = findings.iter().flat_map(|finding| {
-        let classes =
-            finding.keys.iter().map(|key| [word(key.key_tag), word(key.class), "".into()]);
-        let error = finding.error.iter().map(|problem| ["".into(), "".into(), word(problem.kind)]);
-        classes.chain(error).map(|[tag, class, error]| {
-            [finding.address.to_string(), tag, class, error, triplet.clone(), outcome.clone()]
+        let classes = finding.keys.iter().map(|key| {
+            [word(key.key_tag), word(key.class), "".into(), nodes_cell(finding, Some(key.key_tag))]
+        });
+        let error = finding
+            .error
+            .iter()
+            .map(|problem| ["".into(), "".into(), word(problem.kind), nodes_cell(finding, None)]);
+        classes.chain(error).map(|[tag, class, error, nodes]| {
+            [finding.resolver(), tag, class, error, triplet.clone(), outcome.clone(), nodes]
         })
     });
     rootsentry_survey::csv::write(
-        ["address", "key_tag", "class", "error", "triplet", "outcome"],
+        ["address", "key_tag", "class", "error", "triplet", "outcome", "nodes"],
         rows,
     )
+}
+
+/// Such as `ams=Vnew fra=Vold`. A name cannot fake a separator, be it ours or a spreadsheet's.
+fn nodes_cell(finding: &Finding, tag: Option<u16>) -> String {
+    let escape = |c: char| match c {
+        ' ' | '=' | ';' | ',' | '"' => format!("\\x{:02x}", u32::from(c)),
+        _ => c.into(),
+    };
+    let entries = finding.nodes.iter().filter_map(|node| {
+        let name = String::from_iter(node.id.as_ref()?.chars().map(escape));
+        let key = node.keys.iter().rfind(|key| tag.is_none_or(|tag| tag == key.key_tag));
+        Some(name + &key.map(|key| format!("={}", word(key.class))).unwrap_or_default())
+    });
+    Vec::from_iter(entries).join(" ")
 }
 
 pub(super) fn for_people(
@@ -60,7 +80,7 @@ pub(super) fn for_people(
             [] | [_] => result(finding),
             keys => list(keys.iter().map(|key| format!("{} for {}", key.class, key.key_tag))),
         };
-        [finding.address.to_string(), result, finding.advice.clone()]
+        [finding.resolver(), result, finding.advice.clone() + &unmentioned_nodes(finding)]
     };
     let mut text = table(["RESOLVER", "RESULT", "MEANING"], findings.iter().map(row));
     if !notes.is_empty() {
@@ -77,4 +97,17 @@ pub(super) fn for_people(
         text += &format!("\n\n{} resolvers: {counts}.", findings.len());
     }
     text
+}
+
+/// A sentence with the nodes' names, unless the advice has one of them.
+fn unmentioned_nodes(finding: &Finding) -> String {
+    let ids = finding.nodes.iter().filter_map(|node| node.id.as_ref());
+    let names = Vec::from_iter(ids.map(|id| format!("`{id}`")));
+    match names.as_slice() {
+        [] => String::new(),
+        _ if names.iter().any(|name| finding.advice.contains(name)) => String::new(),
+        [name] => format!(" Node: {name}."),
+        _ if names.len() <= MAX_NAMED_NODES => format!(" Nodes: {}.", list(names)),
+        _ => format!(" It has {} nodes, which --json lists.", names.len()),
+    }
 }

@@ -3,7 +3,10 @@
 use std::net::SocketAddr;
 
 use rootsentry_sentinel::{Class, Triplet};
-use serde::Serialize;
+use serde::{Serialize, Serializer};
+
+use super::node::{self, Node};
+use crate::stub::{Server, Url};
 
 /// What a name got, over all the times that it was asked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -15,6 +18,10 @@ pub enum Answer {
 }
 
 impl Answer {
+    pub(super) fn and(self, other: Self) -> Self {
+        if self == other { self } else { Self::Mixed }
+    }
+
     pub(super) fn is_address(self) -> Option<bool> {
         (self != Self::Mixed).then_some(self == Self::Address)
     }
@@ -81,7 +88,11 @@ impl KeyFinding {
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Finding {
+    /// [`Server::NO_ADDRESS`] if the host of `url` could not be looked up.
+    #[serde(serialize_with = "address_or_null")]
     pub address: SocketAddr,
+    /// `None` if it was asked in clear text.
+    pub url: Option<String>,
     /// For the last of `keys`. `None` when there is an `error`.
     pub class: Option<Class>,
     pub keys: Vec<KeyFinding>,
@@ -92,6 +103,8 @@ pub struct Finding {
     pub validates_on_request: bool,
     /// The revoked keys that it says it trusts, by their unrevoked tags.
     pub trusts_revoked: Vec<u16>,
+    /// The machines behind the address that gave their names.
+    pub nodes: Vec<Node>,
     /// Its own answers to the queries of §4.3.
     #[serde(skip)]
     pub(super) triplet: Option<Triplet>,
@@ -100,7 +113,9 @@ pub struct Finding {
 impl Finding {
     pub(super) fn new(
         address: SocketAddr,
+        url: Option<&Url>,
         keys: Result<Vec<KeyFinding>, Problem>,
+        nodes: Vec<Node>,
         triplet: Option<Triplet>,
         validates_on_request: bool,
     ) -> Self {
@@ -109,22 +124,38 @@ impl Finding {
         let advice = advice.or(keys.last().map(KeyFinding::advice)).unwrap_or_default();
         let mut finding = Self {
             address,
+            url: url.map(Url::to_string),
             class: keys.last().map(|key| key.class),
             keys,
             error,
             advice: String::new(),
             validates_on_request,
             trusts_revoked: Vec::new(),
+            nodes,
             triplet,
         };
         finding.advise(advice);
         finding
     }
 
+    /// Its URL, or else its address.
+    pub fn resolver(&self) -> String {
+        self.url.clone().unwrap_or_else(|| self.address.to_string())
+    }
+
     pub(super) fn advise(&mut self, advice: String) {
-        self.advice = advice;
+        self.advice = match node::disagreement(&self.nodes) {
+            // This says more than the advice for a resolver that fits no class.
+            Some(disagreement) if self.class == Some(Class::Other) => disagreement,
+            Some(disagreement) => format!("{advice} {disagreement}"),
+            None => advice,
+        };
         if self.validates_on_request {
             self.advice += " It validates only on request, for clients that set AD or DO, like PowerDNS with dnssec=process; dnssec=validate protects the others too.";
         }
     }
+}
+
+fn address_or_null<S: Serializer>(address: &SocketAddr, serializer: S) -> Result<S::Ok, S::Error> {
+    Some(address).filter(|&&address| address != Server::NO_ADDRESS).serialize(serializer)
 }

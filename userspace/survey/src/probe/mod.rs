@@ -1,9 +1,13 @@
 //! Finds out what a resolver trusts (RFC 8509 §3), and what a set of them means for its users (§4).
 
 mod examiner;
+mod farm;
 mod finding;
+mod node;
 mod phased;
 mod rollover;
+mod tally;
+mod unanswered;
 
 use std::net::SocketAddr;
 
@@ -14,8 +18,9 @@ use rootsentry_sentinel::{Label, Spelling};
 
 use self::examiner::Examiner;
 pub use self::finding::{Answer, Finding, KeyFinding, Problem, ProblemKind};
+pub use self::node::Node;
 pub use self::rollover::SetFinding;
-use crate::stub::Stub;
+use crate::stub::{Server, Stub};
 
 /// What is asked of each resolver.
 #[derive(Clone, Copy, Debug)]
@@ -49,6 +54,15 @@ struct Questions {
     rollover: Option<(u16, u16)>,
 }
 
+impl Questions {
+    fn subjects(&self) -> Vec<Subject> {
+        let current = self.rollover.map(|(current, _)| current);
+        let current = current.filter(|tag| !self.tags.contains(tag)).map(Subject::NotTa);
+        let sentinels = self.tags.iter().flat_map(|&tag| [Subject::IsTa(tag), Subject::NotTa(tag)]);
+        [Subject::Bogus].into_iter().chain(current).chain(sentinels).collect()
+    }
+}
+
 /// A name that is asked about.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Subject {
@@ -62,6 +76,16 @@ impl Probe {
     pub async fn run(
         &self,
         resolvers: &[SocketAddr],
+        concurrency: usize,
+        on_each: impl Fn(),
+    ) -> Result<Vec<Finding>> {
+        self.run_on(&Server::each_of(resolvers), concurrency, on_each).await
+    }
+
+    /// Like [`Self::run`], for resolvers that may be encrypted.
+    pub async fn run_on(
+        &self,
+        resolvers: &[Server],
         concurrency: usize,
         on_each: impl Fn(),
     ) -> Result<Vec<Finding>> {
@@ -79,7 +103,7 @@ impl Probe {
     async fn ask_each(
         &self,
         questions: &Questions,
-        resolvers: &[SocketAddr],
+        resolvers: &[Server],
         concurrency: usize,
         on_each: impl Fn(),
     ) -> Result<Vec<Finding>> {
@@ -87,8 +111,8 @@ impl Probe {
             self.name(subject)
                 .context("the zone's name is too long to have test names under it")?;
         }
-        let examine = |(place, &address)| async move {
-            (place, Examiner::new(self, address).examine(questions).await)
+        let examine = |(place, server)| async move {
+            (place, Examiner::new(self, server).examine(questions).await)
         };
         let findings = stream::iter(resolvers.iter().enumerate()).map(examine);
         let mut findings: Vec<(usize, Finding)> =

@@ -7,6 +7,7 @@ use rootsentry_sentinel::{Class, Impact, Triplet};
 
 use super::{Finding, Probe, ProblemKind, Questions, SetFinding};
 use crate::root::{Phase, RootKeys, named};
+use crate::stub::Server;
 
 impl Probe {
     /// Like [`Self::run`], but asks about the keys of `root` in place of [`Self::test`].
@@ -14,6 +15,17 @@ impl Probe {
         &self,
         root: &RootKeys,
         resolvers: &[SocketAddr],
+        concurrency: usize,
+        on_each: impl Fn(),
+    ) -> Result<Vec<Finding>> {
+        self.run_in_phase_on(root, &Server::each_of(resolvers), concurrency, on_each).await
+    }
+
+    /// Like [`Self::run_in_phase`], for resolvers that may be encrypted.
+    pub async fn run_in_phase_on(
+        &self,
+        root: &RootKeys,
+        resolvers: &[Server],
         concurrency: usize,
         on_each: impl Fn(),
     ) -> Result<Vec<Finding>> {

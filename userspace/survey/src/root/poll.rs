@@ -14,7 +14,7 @@ use serde::Serialize;
 
 use super::RootKeys;
 use super::phase::named;
-use crate::stub::{self, Stub};
+use crate::stub::{self, Server, Session, Stub};
 
 /// A long list is asked only until this many have given a set.
 const ENOUGH_SETS: usize = 100;
@@ -52,20 +52,27 @@ pub struct Poll<'a> {
 impl Poll<'_> {
     /// Takes what most resolvers show, or the built-in keys if none shows a usable set.
     pub async fn run(self, now: Timestamp) -> RootView {
-        let ask = |&resolver| async move { Some((resolver, self.ask(resolver, now).await?)) };
-        let sets = stream::iter(self.resolvers).map(ask).buffer_unordered(self.concurrency);
+        self.run_with(&[], now).await
+    }
+
+    /// Like [`Self::run`], but also asks `servers`, which may be encrypted.
+    pub async fn run_with(self, servers: &[Server], now: Timestamp) -> RootView {
+        let own = Server::each_of(self.resolvers);
+        let asks = own.iter().chain(servers).map(|server| self.ask(server, now));
+        let sets = stream::iter(asks).buffer_unordered(self.concurrency);
         let sets = sets.filter_map(std::future::ready).take(ENOUGH_SETS);
         RootView::by_majority(sets.collect().await, now)
     }
 
-    async fn ask(self, resolver: SocketAddr, now: Timestamp) -> Option<RootKeys> {
+    async fn ask(self, server: &Server, now: Timestamp) -> Option<(SocketAddr, RootKeys)> {
         let mut query = stub::query(&Name::root(), RecordType::DNSKEY);
         // A resolver that lacks the signing key hands the set over only with CD.
         query.metadata.checking_disabled = true;
         query.edns.insert(Edns::new()).set_max_payload(1232).set_dnssec_ok(true);
-        let reply = self.stub.ask(resolver, &query).await.ok()?;
+        let mut session = Session::new(server, self.stub);
+        let reply = session.ask(&query).await.ok()?;
         let (keys, signers) = keys_and_signers(&reply.answers, now)?;
-        RootKeys::of(&keys, &signers, self.elders)
+        Some((session.address(), RootKeys::of(&keys, &signers, self.elders)?))
     }
 }
 

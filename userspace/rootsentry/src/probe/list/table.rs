@@ -1,18 +1,22 @@
 //! Lists with a header: which columns hold resolvers, and the resolvers in them.
 
-use std::net::SocketAddr;
-
 use anyhow::{Context, Result, ensure};
 use csv::StringRecord;
 use rootsentry_anchors::format::text::excerpt;
 
-use super::{List, Row, address, addresses_in, has_address, is_separator, words};
+use super::{
+    List, Resolver, Row, has_address, is_separator, is_url, resolver, resolvers_in, words,
+};
 
 /// Words that mark a column of addresses in a header, the surest first. A number may follow.
 const ADDRESS_WORDS: &str = "ip ips ipv ipaddress address addresses addr resolver resolvers \
-                             nameserver nameservers server servers host dns primary secondary";
+                             nameserver nameservers server servers host dns primary secondary \
+                             dot doh endpoint endpoints url urls uri";
+/// Those of them that may as well stand over web pages.
+const LINK_WORDS: [&str; 3] = ["url", "urls", "uri"];
 /// Words that mark a column of something else that looks like addresses.
-const OTHER_WORDS: &str = "gateway mask netmask subnet version client";
+const OTHER_WORDS: &str =
+    "gateway mask netmask subnet version client website homepage docs documentation policy";
 /// What people put in a cell that has no value.
 const BLANKS: [&str; 8] = ["", "-", "–", "—", "n/a", "na", "none", "null"];
 
@@ -28,12 +32,16 @@ struct Title {
     rank: Option<usize>,
     is_port: bool,
     is_other: bool,
+    /// Whether it says that the column's URLs are resolvers.
+    vouches_for_urls: bool,
 }
 
 /// How many of a column's cells have an address, and how many have something else.
 #[derive(Clone, Copy, Default)]
 struct Content {
     addresses: usize,
+    /// Of `addresses`, those that are only a URL which may be a web page.
+    links: usize,
     others: usize,
     /// Whether a cell has words beside its address, as a remark does.
     has_prose: bool,
@@ -53,6 +61,9 @@ impl Title {
             rank: ADDRESS_WORDS.split(' ').position(says),
             is_port: says("port"),
             is_other: OTHER_WORDS.split(' ').any(says),
+            vouches_for_urls: ADDRESS_WORDS
+                .split(' ')
+                .any(|word| says(word) && !LINK_WORDS.contains(&word)),
         }
     }
 }
@@ -106,7 +117,7 @@ impl Header {
         let (mut reader, mut record) = (self.reader(&body), StringRecord::new());
         while reader.read_record(&mut record)? {
             let row = record.position().map_or(0, |position| position.line() as usize - 1);
-            let found = resolvers_in(&record, &taken, &ports, surest);
+            let found = resolvers_in_row(&record, &taken, &ports, surest, &mut list.links);
             let number = numbers.get(row).copied().unwrap_or_default();
             list.resolvers.extend(found.with_context(|| format!("line {number}"))?);
         }
@@ -118,9 +129,11 @@ impl Header {
         let (mut reader, mut record) = (self.reader(body), StringRecord::new());
         while reader.read_record(&mut record)? {
             for (content, cell) in contents.iter_mut().zip(cells(&record)) {
-                if words(cell).any(|word| has_address(word) && address(word).is_ok()) {
+                let is_candidate = |word: &str| has_address(word) || is_url(word);
+                if words(cell).any(|word| is_candidate(word) && resolver(word).is_ok()) {
                     content.addresses += 1;
-                    content.has_prose |= !words(cell).all(has_address);
+                    content.links += usize::from(!has_address(cell));
+                    content.has_prose |= !words(cell).all(is_candidate);
                 } else if !is_blank(cell) {
                     content.others += 1;
                 }
@@ -136,10 +149,15 @@ impl Header {
             let is_pure = content.others == 0 && !content.has_prose;
             content.addresses > 0 && (title.rank.is_some() || is_pure)
         };
-        let has_resolvers =
-            columns().any(|(title, content)| !title.is_other && has_addresses(title, content));
+        // Such a column is taken only for want of a better one.
+        let is_doubtful = |title: &Title, content: &Content| {
+            title.is_other || (content.links == content.addresses && !title.vouches_for_urls)
+        };
+        let has_resolvers = columns()
+            .any(|(title, content)| !is_doubtful(title, content) && has_addresses(title, content));
         let is_taken = |(title, content): (&Title, &Content)| {
-            let is_taken = has_addresses(title, content) && !(title.is_other && has_resolvers);
+            let is_taken =
+                has_addresses(title, content) && !(is_doubtful(title, content) && has_resolvers);
             if !is_taken && content.addresses > content.others {
                 notes.push(format!(
                     "skipped the column {}; call it `resolver` if it holds resolvers",
@@ -195,28 +213,34 @@ fn is_blank(cell: &str) -> bool {
 }
 
 /// The `surest` column may hold nothing but addresses.
-fn resolvers_in(
+fn resolvers_in_row(
     record: &StringRecord,
     taken: &[bool],
     ports: &[Option<usize>],
     surest: usize,
-) -> Result<Vec<SocketAddr>> {
+    links: &mut Vec<String>,
+) -> Result<Vec<Resolver>> {
     let mut resolvers = Vec::new();
+    // A port beside both an address and a URL is the address's.
+    let ports_serve_urls = taken.iter().filter(|&&is_taken| is_taken).count() == 1;
     for (at, cell) in cells(record).enumerate() {
         if taken.get(at) != Some(&true) {
             let swallows_rows = cell.split_once('\n').is_some_and(|(_, rest)| has_address(rest));
             ensure!(!swallows_rows, "a quoted cell runs on over addresses; close its quote");
-        } else if has_address(cell) || (at == surest && !is_blank(cell)) {
+        } else if has_address(cell) || is_url(cell) || (at == surest && !is_blank(cell)) {
             let port = ports[at].and_then(|at| record.get(at)).map(trim);
             let port = port.filter(|cell| !is_blank(cell)).map(port_in).transpose()?;
-            for mut resolver in addresses_in(cell)? {
-                resolver.set_port(port.unwrap_or(resolver.port()));
+            for mut resolver in resolvers_in(cell, links)? {
+                let takes_port = ports_serve_urls || matches!(resolver, Resolver::Address(_));
+                if let Some(port) = port.filter(|_| takes_port) {
+                    resolver.set_port(port);
+                }
                 resolvers.push(resolver);
             }
         }
     }
     if resolvers.is_empty() {
-        resolvers.push(address(record.get(surest).map_or("", trim))?);
+        resolvers.push(resolver(record.get(surest).map_or("", trim))?);
     }
     Ok(resolvers)
 }
