@@ -4,9 +4,9 @@ use std::cell::RefCell;
 use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use bytes::Buf;
 use futures_util::FutureExt;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use rootsentry_sentinel::Stage;
@@ -15,6 +15,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::backlog::{Backlog, Unsent};
 use crate::front::{Disposition, Session};
 use crate::resolver::Resolver;
 use crate::waiting::Channel;
@@ -22,8 +23,6 @@ use crate::waiting::Channel;
 /// Queries of one connection that may wait for upstream servers. This is more than a dead zone can
 /// hold, so that it does not stop a connection that many clients share.
 pub(super) const MAX_PIPELINED: usize = 1024;
-/// Bytes of their replies that may wait for the client to read.
-const MAX_BACKLOG: usize = 4 << 20;
 /// The size of a read follows the client's pace, between these.
 const MIN_READ: usize = 512;
 const MAX_READ: usize = 16 << 10;
@@ -40,8 +39,8 @@ pub(super) struct Conversation<'a> {
     received: Vec<u8>,
     replies: Vec<u8>,
     /// Queries that no cache could answer.
-    waiting: FuturesUnordered<oneshot::Receiver<Vec<u8>>>,
-    backlog: Arc<AtomicUsize>,
+    waiting: FuturesUnordered<oneshot::Receiver<Unsent>>,
+    backlog: Backlog,
 }
 
 impl<'a> Conversation<'a> {
@@ -53,7 +52,7 @@ impl<'a> Conversation<'a> {
             received: Vec::new(),
             replies: Vec::new(),
             waiting: FuturesUnordered::new(),
-            backlog: Arc::default(),
+            backlog: Backlog::default(),
         }
     }
 
@@ -109,11 +108,10 @@ impl<'a> Conversation<'a> {
     }
 
     /// Takes `first`, and any others that are ready, so that they leave in one write.
-    fn take_resolved(&mut self, first: Vec<u8>) -> Option<()> {
+    fn take_resolved(&mut self, first: Unsent) -> Option<()> {
         let mut reply = first;
         loop {
-            self.backlog.fetch_sub(reply.len(), Relaxed);
-            frame(&reply, &mut self.replies);
+            frame(reply.chunk(), &mut self.replies);
             match self.has_room_for_replies().then(|| self.waiting.next().now_or_never()) {
                 Some(Some(Some(next))) => reply = next.ok()?,
                 _ => return Some(()),
@@ -149,11 +147,11 @@ impl<'a> Conversation<'a> {
     fn wait_for(&self, query: &[u8], session: &mut Session<'_>) {
         let (sender, receiver) = oneshot::channel();
         self.waiting.push(receiver);
-        let backlog = Arc::clone(&self.backlog);
+        let backlog = self.backlog.clone();
         // Past the limit the sender is dropped, which ends the connection.
         let deliver = move |reply: Vec<u8>| {
-            if backlog.fetch_add(reply.len(), Relaxed) < MAX_BACKLOG {
-                let _ = sender.send(reply);
+            if !backlog.is_full() {
+                let _ = sender.send(backlog.charge(reply));
             }
         };
         session.answer_later(query, self.client, self.channel, Box::new(deliver));

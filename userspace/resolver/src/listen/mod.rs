@@ -1,5 +1,6 @@
 //! The sockets that clients reach: UDP, TCP, TLS and HTTPS.
 
+mod backlog;
 mod bypass;
 mod conversation;
 mod encrypted;
@@ -25,6 +26,8 @@ use crate::resolver::Resolver;
 
 /// How long a retired socket is still read.
 const LAST_CALL: Duration = Duration::from_secs(1);
+/// Bytes that the kernel holds for a client who does not read. It would otherwise take megabytes.
+const MAX_UNSENT: u32 = 64 << 10;
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {address}: {cause}; {}", self.remedy())]
@@ -144,6 +147,9 @@ fn listen(address: SocketAddr, shares_port: bool) -> io::Result<TcpListener> {
     let stream = socket(address, Type::STREAM)?;
     stream.set_reuse_address(true)?;
     stream.set_reuse_port(shares_port)?;
+    // Connections inherit both.
+    stream.set_tcp_nodelay(true)?;
+    stream.set_tcp_notsent_lowat(MAX_UNSENT)?;
     stream.bind(&address.into())?;
     stream.listen(1024)?;
     stream.set_reuse_port(true)?;

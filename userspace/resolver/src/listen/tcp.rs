@@ -67,10 +67,8 @@ pub(super) async fn serve(
         };
         let resolver = Arc::clone(&resolver);
         tokio::spawn(async move {
-            if stream.set_nodelay(true).is_ok() {
-                let mut conversation = Conversation::new(&resolver, peer.ip(), Channel::Tcp);
-                conversation.hold(&mut Rationed(stream), IDLE, |_| ()).await;
-            }
+            let mut conversation = Conversation::new(&resolver, peer.ip(), Channel::Tcp);
+            conversation.hold(&mut Rationed(stream), IDLE, |_| ()).await;
             drop(seat);
         });
     }

@@ -5,6 +5,7 @@ mod turns;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -48,6 +49,8 @@ pub struct Encryption {
     handshakes: Arc<Room>,
     connections: Arc<Room>,
     turns: Turns,
+    /// How many listeners have been opened.
+    doors: AtomicU64,
 }
 
 impl Encryption {
@@ -63,6 +66,7 @@ impl Encryption {
             handshakes: Room::new(MAX_HANDSHAKES),
             connections: Room::new(MAX_CONNECTIONS),
             turns: Turns::new(resolver.runtime.metrics().num_workers()),
+            doors: AtomicU64::new(0),
         }))
     }
 
@@ -149,7 +153,6 @@ impl Encryption {
         peer: IpAddr,
         protocol: Protocol,
     ) -> Option<Box<TlsStream<Rationed>>> {
-        stream.set_nodelay(true).ok()?;
         let acceptor = if protocol == Protocol::Tls { &self.tls } else { &self.https };
         let handshake = timeout(HANDSHAKE_TIME, self.turns.run(acceptor.accept(Rationed(stream))));
         let outcome = handshake.await.unwrap_or_else(|elapsed| Err(elapsed.into()));
@@ -162,12 +165,14 @@ impl Encryption {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Door {
     protocol: Protocol,
-    address: SocketAddr,
+    /// An address would not do, since a reload may bring it back while the old clients leave.
+    serial: u64,
 }
 
 /// The socket of one address, served until this is dropped.
 pub struct EncryptedListener {
     encryption: Arc<Encryption>,
+    address: SocketAddr,
     door: Door,
     accepting: JoinSet<()>,
 }
@@ -184,15 +189,15 @@ impl EncryptedListener {
         let flag = if protocol == Protocol::Tls { "--listen-tls" } else { "--listen-https" };
         let listener =
             listen(address, shares_port).map_err(|cause| ListenError { address, flag, cause })?;
-        let door = Door { protocol, address };
+        let door = Door { protocol, serial: encryption.doors.fetch_add(1, Relaxed) };
         let mut accepting = JoinSet::new();
         accepting.spawn(Arc::clone(encryption).serve(listener, door));
-        Ok(Self { encryption: Arc::clone(encryption), door, accepting })
+        Ok(Self { encryption: Arc::clone(encryption), address, door, accepting })
     }
 
     /// Takes no more connections, and closes the open ones once they have had time to finish.
     pub fn retire(self) {
-        let Self { encryption, door, accepting } = self;
+        let Self { encryption, door, accepting, .. } = self;
         drop(accepting);
         encryption.resolver.runtime.clone().spawn(async move {
             sleep(LAST_CALL).await;
@@ -210,6 +215,6 @@ impl EncryptedListener {
     }
 
     pub fn address(&self) -> SocketAddr {
-        self.door.address
+        self.address
     }
 }

@@ -181,7 +181,7 @@ mod tests {
 
     fn guest(address: &str) -> Guest {
         let client = address.parse::<IpAddr>().map_or(Client::NOBODY, Client::from);
-        Guest { client, door: Door { protocol: Protocol::Tls, address: ([0; 4], 853).into() } }
+        Guest { client, door: Door { protocol: Protocol::Tls, serial: 0 } }
     }
 
     fn dismissed<const N: usize>(places: &mut [(Seat, Dismissal); N]) -> [bool; N] {

@@ -3,8 +3,10 @@
 //! All its streams are served by one task. A turn takes in every request that has arrived, answers
 //! them in one session, and sends the responses in one write.
 
+mod authority;
 mod request;
 mod response;
+mod transport;
 
 use std::future::poll_fn;
 use std::net::IpAddr;
@@ -24,12 +26,13 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, Sleep, sleep, timeout};
 
-use self::request::{Body, MAX_QUERY_LEN, Query, Refusal};
-use self::response::{Backlog, Payload, Responder};
+use self::request::{Body, Query, Refusal};
+use self::response::Responder;
+use self::transport::Transport;
 use super::LAST_CALL;
+use super::backlog::{Backlog, Unsent};
 use super::conversation::{MAX_PIPELINED, SCRATCH};
 use super::encrypted::IDLE;
-use super::stream::Unvectored;
 use crate::front::{Disposition, Session};
 use crate::resolver::Resolver;
 use crate::waiting::Channel;
@@ -40,6 +43,8 @@ const MAX_HEADER_BYTES: u32 = 16 << 10;
 const MAX_RAPID_RESETS: usize = 64;
 /// Streams that may be refused, or reset for the client's errors, over a connection's life.
 const MAX_STREAM_ERRORS: usize = 1024;
+/// Of all a connection's unanswered requests. It gives every stream room for the longest name.
+const MAX_BODY_BYTES: u32 = MAX_STREAMS * 512;
 const BODY_TIME: Duration = Duration::from_secs(5);
 
 pub(super) async fn serve(
@@ -54,7 +59,7 @@ pub(super) async fn serve(
         biased;
         _ = &mut dismissal => None,
         () = &mut deadline => None,
-        connection = Box::pin(settings().handshake(Unvectored(stream))) => connection.ok(),
+        connection = Box::pin(settings().handshake(Transport::new(stream))) => connection.ok(),
     }?;
     let mut streams = Streams::new(resolver, client);
     let converse = async {
@@ -81,8 +86,7 @@ fn settings() -> Builder {
         .max_header_list_size(MAX_HEADER_BYTES)
         .max_pending_accept_reset_streams(MAX_RAPID_RESETS)
         .max_local_error_reset_streams(Some(MAX_STREAM_ERRORS))
-        // Room for every stream's whole body, so that none waits on another.
-        .initial_connection_window_size(MAX_STREAMS * MAX_QUERY_LEN as u32);
+        .initial_connection_window_size(MAX_BODY_BYTES);
     settings
 }
 
@@ -133,7 +137,7 @@ impl<'a> Streams<'a> {
     fn poll_until_idle<S: AsyncRead + AsyncWrite + Unpin>(
         &mut self,
         cx: &mut Context<'_>,
-        connection: &mut Connection<S, Payload>,
+        connection: &mut Connection<S, Unsent>,
         mut deadline: Pin<&mut Sleep>,
         on_reply: impl Fn(Instant),
     ) -> Poll<Option<()>> {
@@ -159,7 +163,7 @@ impl<'a> Streams<'a> {
     fn poll_until_closed<S: AsyncRead + AsyncWrite + Unpin>(
         &mut self,
         cx: &mut Context<'_>,
-        connection: &mut Connection<S, Payload>,
+        connection: &mut Connection<S, Unsent>,
     ) -> Poll<()> {
         loop {
             let mut requests = Vec::new();

@@ -12,7 +12,7 @@ use http::{Method, StatusCode};
 const PATH: &str = "/dns-query";
 pub(super) const MEDIA_TYPE: &str = "application/dns-message";
 /// A query for the longest name, padded and with a cookie, takes a tenth of this.
-pub(super) const MAX_QUERY_LEN: usize = 4096;
+const MAX_QUERY_LEN: usize = 4096;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Query {

@@ -1,9 +1,5 @@
 //! Sends HTTP responses, and says how long caches may keep them (RFC 8484 §5.1).
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
-use bytes::{Buf, Bytes};
 use h2::Reason;
 use h2::server::SendResponse;
 use hickory_proto::op::ResponseCode;
@@ -14,16 +10,15 @@ use rootsentry_sentinel::dns::TC;
 use rootsentry_sentinel::message::{Question, RecordSpan, be16};
 
 use super::request::{MEDIA_TYPE, Refusal};
+use crate::listen::backlog::{Backlog, Unsent};
 
-/// Bytes of a connection's responses that may wait for the client to read.
-const MAX_BACKLOG: usize = 1 << 20;
 const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
 
 /// The way back to one request.
-pub(super) struct Responder(SendResponse<Payload>);
+pub(super) struct Responder(SendResponse<Unsent>);
 
 impl Responder {
-    pub(super) fn new(stream: SendResponse<Payload>) -> Self {
+    pub(super) fn new(stream: SendResponse<Unsent>) -> Self {
         Self(stream)
     }
 
@@ -31,7 +26,7 @@ impl Responder {
     pub(super) fn reply(self, reply: Vec<u8>, backlog: &Backlog) -> Result<(), h2::Error> {
         let max_age = freshness(&reply).and_then(|ttl| format!("max-age={ttl}").try_into().ok());
         let head = head(MEDIA_TYPE, reply.len(), max_age.unwrap_or(NO_STORE));
-        self.send(head, reply.into(), backlog)
+        self.send(head, reply, backlog)
     }
 
     pub(super) fn refuse(self, refusal: Refusal, backlog: &Backlog) {
@@ -49,7 +44,12 @@ impl Responder {
         self.0.send_reset(reason);
     }
 
-    fn send(mut self, head: Response<()>, body: Bytes, backlog: &Backlog) -> Result<(), h2::Error> {
+    fn send(
+        mut self,
+        head: Response<()>,
+        body: Vec<u8>,
+        backlog: &Backlog,
+    ) -> Result<(), h2::Error> {
         self.0.send_response(head, false)?.send_data(backlog.charge(body), true)
     }
 }
@@ -86,48 +86,6 @@ fn freshness(reply: &[u8]) -> Option<u32> {
         at = record.end;
     }
     lowest
-}
-
-/// Counts the bytes that h2 holds because the client has not made room for them.
-#[derive(Default)]
-pub(super) struct Backlog(Arc<AtomicUsize>);
-
-impl Backlog {
-    pub(super) fn is_full(&self) -> bool {
-        self.0.load(Relaxed) >= MAX_BACKLOG
-    }
-
-    fn charge(&self, bytes: Bytes) -> Payload {
-        self.0.fetch_add(bytes.len(), Relaxed);
-        Payload { charged: bytes.len(), bytes, backlog: Arc::clone(&self.0) }
-    }
-}
-
-/// A response's body, which is in the backlog until h2 drops it.
-pub(super) struct Payload {
-    bytes: Bytes,
-    charged: usize,
-    backlog: Arc<AtomicUsize>,
-}
-
-impl Buf for Payload {
-    fn remaining(&self) -> usize {
-        self.bytes.len()
-    }
-
-    fn chunk(&self) -> &[u8] {
-        &self.bytes
-    }
-
-    fn advance(&mut self, len: usize) {
-        self.bytes.advance(len);
-    }
-}
-
-impl Drop for Payload {
-    fn drop(&mut self) {
-        self.backlog.fetch_sub(self.charged, Relaxed);
-    }
 }
 
 #[cfg(test)]
