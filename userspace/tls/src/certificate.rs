@@ -4,15 +4,17 @@ use std::fmt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use arc_swap::ArcSwap;
 
-use crate::rustls::ServerConfig;
 use crate::rustls::crypto::aws_lc_rs::Ticketer;
 use crate::rustls::pki_types::PrivateKeyDer;
 use crate::rustls::pki_types::pem::PemObject;
 use crate::rustls::server::{ClientHello, ResolvesServerCert};
 use crate::rustls::sign::CertifiedKey;
+use crate::rustls::{self, ServerConfig};
+use crate::validity::{Lapse, Validity};
 use crate::{Error, provider, read_certificates, read_pem};
 
 pub struct Certificate(ArcSwap<Loaded>);
@@ -22,10 +24,12 @@ struct Loaded {
     key: PathBuf,
     stamp: Stamp,
     certified: Arc<CertifiedKey>,
+    validity: Option<Validity>,
 }
 
-/// Each file's inode and time of change. Unlike the time of modification, no copy preserves them.
-type Stamp = [Option<(u64, i64, i64)>; 2];
+/// Each file's inode, length and time of change. No copy preserves that time, unlike the time of
+/// modification.
+type Stamp = [Option<(u64, u64, i64, i64)>; 2];
 
 impl Certificate {
     /// Both files are in PEM form, and may be the same file.
@@ -42,6 +46,11 @@ impl Certificate {
             self.0.store(Loaded::read(&old.chain, &old.key)?.into());
         }
         Ok(has_changed)
+    }
+
+    /// What is wrong with the dates of the certificate in force.
+    pub fn lapse(&self, now: SystemTime) -> Option<Lapse> {
+        self.0.load().validity?.lapse(now)
     }
 
     /// Whether it comes from these files.
@@ -84,12 +93,14 @@ impl Loaded {
         // Taken first, so that a change during the reading is seen next time.
         let stamp = stamp(chain, key);
         let certificates = read_certificates(chain)?;
+        let validity = certificates.first().and_then(Validity::of);
         let private =
             PrivateKeyDer::from_pem_slice(&read_pem(key)?).map_err(|_| Error::NoKey(key.into()))?;
         let (chain, key) = (chain.to_owned(), key.to_owned());
         match CertifiedKey::from_der(certificates, private, &provider()) {
-            Ok(certified) => Ok(Self { chain, key, stamp, certified: certified.into() }),
-            Err(cause) => Err(Error::NoPair { chain, key, cause }),
+            Ok(certified) => Ok(Self { chain, key, stamp, certified: certified.into(), validity }),
+            Err(rustls::Error::InconsistentKeys(_)) => Err(Error::NoPair { chain, key }),
+            Err(cause) => Err(Error::Unsupported { chain, key, cause }),
         }
     }
 }
@@ -97,6 +108,6 @@ impl Loaded {
 fn stamp(chain: &Path, key: &Path) -> Stamp {
     [chain, key].map(|path| {
         let file = path.metadata().ok()?;
-        Some((file.ino(), file.ctime(), file.ctime_nsec()))
+        Some((file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
     })
 }

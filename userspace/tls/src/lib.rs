@@ -2,6 +2,7 @@
 
 mod certificate;
 mod roots;
+mod validity;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 pub use tokio_rustls::{self, rustls};
+pub use validity::Lapse;
 
 /// The protocols' names in a handshake (RFC 7301).
 pub mod alpn {
@@ -29,8 +31,16 @@ pub enum Error {
     NoCertificate(PathBuf),
     #[error("{0} holds no private key; give it in PEM form, unencrypted")]
     NoKey(PathBuf),
-    #[error("cannot use {chain} with {key}: {cause}; check that they are a pair")]
-    NoPair { chain: PathBuf, key: PathBuf, cause: rustls::Error },
+    #[error(
+        "{key} is not the key of the first certificate in {chain}; give a pair, with the \
+         server's own certificate before its issuers'"
+    )]
+    NoPair { chain: PathBuf, key: PathBuf },
+    #[error(
+        "cannot use {chain} with {key}: {cause}; give an X.509 version 3 certificate, whose key \
+         is ECDSA, Ed25519, or RSA of 2048 bits or more"
+    )]
+    Unsupported { chain: PathBuf, key: PathBuf, cause: rustls::Error },
     #[error(
         "this host has no certificate authorities; install ca-certificates, or name a file of \
          them with --tls-ca"
