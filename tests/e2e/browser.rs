@@ -1,5 +1,6 @@
 //! The users of RFC 8509 Appendix A, in headless Chromium, each behind a real resolver.
 
+use std::path::Path;
 use std::process::Command;
 
 use rootsentry_lab::{Daemon, Peer, Run, Site};
@@ -9,6 +10,10 @@ use crate::probe::{World, host};
 
 /// The page as it stands once its scripts are done.
 pub fn browse(world: &World, resolver: u8, url: &str) -> String {
+    browse_with_profile(world, resolver, url, &world.lab.directory("browser"))
+}
+
+pub fn browse_with_profile(world: &World, resolver: u8, url: &str, profile: &Path) -> String {
     let mut chromium = world.lab.through_resolver(host(resolver), "timeout");
     chromium.args([
         "90",
@@ -25,7 +30,7 @@ pub fn browse(world: &World, resolver: u8, url: &str) -> String {
     ]);
     // Namespaces need root, and as root Chromium starts only without its sandbox.
     chromium.args(["--no-sandbox", "--virtual-time-budget=10000", "--dump-dom"]);
-    chromium.arg(format!("--user-data-dir={}", world.lab.directory("browser").display()));
+    chromium.arg(format!("--user-data-dir={}", profile.display()));
     chromium.arg(url).run()
 }
 

@@ -1,5 +1,7 @@
 //! RFC 8509 §2 as dig sees it. Every way of running the sentinel must pass this same table.
 
+use std::net::IpAddr;
+
 use rootsentry_lab::{Dig, Lab, SERVERS};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -60,19 +62,32 @@ fn rows(trusted: u16) -> Vec<(String, Expect)> {
 
 /// `trusted` is the one trusted key. `transport` is `+notcp` or `+tcp`.
 pub fn holds(lab: &Lab, trusted: u16, transport: &str) {
+    holds_by(trusted, |server, queries| {
+        let queries: Vec<_> = queries.iter().map(|query| format!("{query} {transport}")).collect();
+        let replies = Dig::all(lab, server, &queries);
+        for reply in &replies {
+            assert_eq!(reply.text.contains("(TCP)"), transport == "+tcp", "{}", reply.text);
+        }
+        replies
+    });
+}
+
+/// `ask` is given a server, and queries in dig's words.
+pub fn holds_by(trusted: u16, ask: impl Fn(IpAddr, &[String]) -> Vec<Dig>) {
     let rows = rows(trusted);
     for server in SERVERS {
         for (style, sees_ad) in STYLES {
-            let queries: Vec<String> =
-                rows.iter().map(|(query, _)| format!("{query} {style} {transport}")).collect();
-            for ((query, expect), reply) in rows.iter().zip(Dig::all(lab, server, &queries)) {
-                let context = format!("{query} {style} {transport} @{server}\n{}", reply.text);
-                assert_eq!(reply.text.contains("(TCP)"), transport == "+tcp", "{context}");
+            let queries: Vec<_> =
+                rows.iter().map(|(query, _)| format!("{query} {style}")).collect();
+            let replies = ask(server, &queries);
+            assert_eq!(replies.len(), rows.len());
+            for ((query, expect), reply) in rows.iter().zip(replies) {
+                let context = format!("{query} {style} @{server}\n{}", reply.text);
                 check(query, *expect, &reply, style, sees_ad, &context);
             }
         }
-        let fails = format!("root-key-sentinel-not-ta-{trusted:05}.signed {transport}");
-        let unchecked = Dig::one(lab, server, &format!("{fails} +cdflag"));
+        let fails = format!("root-key-sentinel-not-ta-{trusted:05}.signed A +cdflag");
+        let unchecked = ask(server, &[fails]).remove(0);
         assert_eq!((unchecked.status.as_str(), unchecked.count("ANSWER")), ("NOERROR", 1));
     }
 }

@@ -1,5 +1,6 @@
 //! The soak's clients, which know the right answer to all that they ask, and its garbage.
 
+use std::io::Write;
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread::sleep;
@@ -7,10 +8,12 @@ use std::time::{Duration, Instant};
 
 use hickory_proto::op::{Message, ResponseCode};
 use rootsentry_lab::frames::{Route, Tap};
-use rootsentry_lab::{Ask, Client, Lab};
+use rootsentry_lab::{Ask, Lab, SERVERS};
 use rootsentry_sentinel::dns::AD;
 
 use super::judge::{Departure, Oddity};
+use super::link::Link;
+use crate::encrypted::wire::{self, Connection, HTTPS, TLS};
 
 /// The key that is added and removed all the time.
 pub const TOGGLED: u16 = 4242;
@@ -54,14 +57,14 @@ impl Load {
         !self.is_stopped.load(SeqCst) && Instant::now() < self.deadline
     }
 
-    pub fn ask(&self, lab: &Lab, server: IpAddr, seed: u64) -> Vec<Oddity> {
+    pub fn ask(&self, lab: &Lab, server: (IpAddr, u16), seed: u64) -> Vec<Oddity> {
         let (mut random, mut oddities) = (fastrand::Rng::with_seed(seed), Vec::new());
-        let mut client = Client::new(&lab.client, (server, 53));
+        let mut link = Link::new(lab, server);
         while self.goes_on() {
             let changes = self.changes.load(SeqCst);
             let (ask, expect, is_toggled) = self.pick(&mut random, changes / 2 % 2 == 1);
             let sent = Instant::now();
-            let reply = client.try_exchange(&ask.wire(), PATIENCE);
+            let reply = link.exchange(&ask.wire());
             let is_open = is_toggled && (changes % 2 == 1 || self.changes.load(SeqCst) != changes);
             let expected =
                 if is_open { &[Expect::Secure, Expect::SentinelFailure][..] } else { &[expect] };
@@ -70,9 +73,9 @@ impl Load {
             if let Some(departure) = departures.and_then(|mut all| all.pop()) {
                 oddities.push(Oddity { departure, name: ask.name, sent, ended: Instant::now() });
             }
-            if reply.is_none() {
-                // A late reply must not pass for the next query's.
-                client = wait_for_route(lab, server);
+            if reply.is_none() || random.u16(..500) == 0 {
+                // A late reply must not pass for the next query's, and connections come and go.
+                link.hang_up();
             }
             self.asked.fetch_add(1, SeqCst);
             sleep(PAUSE);
@@ -107,6 +110,28 @@ impl Load {
         (ask.id(random.u16(..)), expect, kind < 3)
     }
 
+    /// Connections that send a damaged request, inside TLS or past it, and leave without reading.
+    pub fn abuse_listeners(&self, lab: &Lab) {
+        let mut random = fastrand::Rng::with_seed(8484);
+        let configs = [TLS, HTTPS].map(|port| (port, wire::config(lab, port)));
+        while self.goes_on() {
+            let (port, config) = &configs[random.usize(..2)];
+            let server = (SERVERS[random.usize(..2)], *port);
+            if let Ok(mut connection) = Connection::try_open(lab, server, config, PATIENCE) {
+                let ask = Ask::new(format!("n{}.signed.", random.u64(..)));
+                let mut request = connection.request(&ask.wire());
+                let at = random.usize(..request.len());
+                request[at] = random.u8(..);
+                let _ = match random.u8(..3) {
+                    0 => connection.stream.sock.write_all(&request),
+                    1 => connection.write(&request[..at]),
+                    _ => connection.write(&request),
+                };
+            }
+            sleep(Duration::from_millis(20));
+        }
+    }
+
     /// Damaged frames, and whole ones that hold damaged messages.
     pub fn send_garbage(&self, lab: &Lab) {
         let mut random = fastrand::Rng::with_seed(5011);
@@ -135,10 +160,6 @@ impl Load {
             }
         }
     }
-}
-
-fn wait_for_route(lab: &Lab, server: IpAddr) -> Client {
-    rootsentry_lab::wait_for("a route", || Client::try_new(&lab.client, (server, 53)))
 }
 
 fn departure(ask: &Ask, reply: Option<&[u8]>, expect: Expect) -> Option<Departure> {

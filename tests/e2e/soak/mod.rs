@@ -2,17 +2,23 @@
 //! and `cargo xtask soak` for ten minutes.
 
 mod judge;
+mod link;
 mod load;
 
+use std::process::Command;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
-use rootsentry_lab::{Daemon, Internet, Lab, Peer, Run, SERVERS, Wiring, wait_for};
+use rootsentry_lab::{
+    CertificateAuthority, Daemon, Internet, Lab, Peer, Run, SERVERS, Wiring, wait_for,
+};
 
 use self::judge::{Trouble, Window};
 use self::load::{Load, TOGGLED};
+use crate::encrypted::FLAGS;
+use crate::encrypted::wire::{HTTPS, TLS};
 
 const WIRING: Wiring = Wiring { queues: 2, mtu: 1500, offloads: true };
 /// PowerDNS would otherwise go on failing for a minute after its upstream is back, and wait for a
@@ -51,8 +57,13 @@ fn soak(is_filter: bool) {
             "filter --interface eth0 --anchors root.ds --root-hints root.hints --state-dir state"
                 .into()
         }
-        false => format!("serve {} --interface eth0 --cache-size 4M", Daemon::resolver_flags(&lab)),
+        false => {
+            CertificateAuthority::standard(&lab);
+            let resolver = Daemon::resolver_flags(&lab);
+            format!("serve {resolver} {FLAGS} --interface eth0 --cache-size 4M")
+        }
     };
+    let ports = if is_filter { &[53; 4][..] } else { &[53, 53, 53, 53, TLS, TLS, HTTPS, HTTPS] };
     let (daemon, load) = (
         Daemon::start(&lab, &arguments),
         Load::new(internet.root_key.tag, duration * 2 + Duration::from_secs(60)),
@@ -61,9 +72,13 @@ fn soak(is_filter: bool) {
 
     let (oddities, usage) = std::thread::scope(|scope| {
         let (lab, load) = (&lab, &load);
-        let clients: Vec<_> = (0..4)
-            .map(|seed| scope.spawn(move || load.ask(lab, SERVERS[seed % 2], seed as u64)))
-            .collect();
+        let start = |(seed, &port): (usize, &u16)| {
+            scope.spawn(move || load.ask(lab, (SERVERS[seed % 2], port), seed as u64))
+        };
+        let clients: Vec<_> = ports.iter().enumerate().map(start).collect();
+        if !is_filter {
+            scope.spawn(|| load.abuse_listeners(lab));
+        }
         scope.spawn(|| load.send_garbage(lab));
         // A kill would hide a leak, so the last two thirds have none.
         soak.stir(duration / 3, true);
@@ -117,6 +132,8 @@ impl Soak<'_> {
                 self.load.changes.fetch_add(1, SeqCst);
                 sleep(Duration::from_millis(400));
             }
+            // To the daemon, this is a renewal of its certificate.
+            Command::new("touch").arg(self.lab.path("server.pem")).run();
             self.daemon.ctl("reload").run();
             self.suffer(Trouble::Upstream, Self::lose_upstream);
             self.suffer(
