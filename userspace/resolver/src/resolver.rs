@@ -15,7 +15,7 @@ use tokio::runtime::Handle;
 
 use crate::answer_cache::AnswerCache;
 use crate::config::{Config, Options};
-use crate::host::{Sockets, SystemClock};
+use crate::host::{Sockets, SystemClock, TlsForwarders};
 use crate::statistics::{Statistics, Totals};
 use crate::view::View;
 use crate::waiting::Table;
@@ -34,13 +34,17 @@ pub struct Resolver {
     pub(crate) arrivals: Arrivals,
     pub(crate) clock: Arc<dyn Clock>,
     pub(crate) runtime: Handle,
+    /// `None` in a world that the caller has given.
+    tls: Option<Arc<TlsForwarders>>,
 }
 
 impl Resolver {
     /// Resolutions run on `runtime`.
     pub fn new(config: Config, trust: Trust, runtime: Handle) -> Arc<Self> {
         let network = Arc::new(Sockets::new(runtime.clone()));
-        Self::with_world(config, trust, runtime, network, Arc::new(SystemClock))
+        let tls = Some(Arc::clone(&network.tls));
+        Self { tls, ..Self::assemble(config, trust, runtime, network, Arc::new(SystemClock)) }
+            .into()
     }
 
     /// A resolver that reaches servers only through `network`, and is told the time by `clock`.
@@ -51,7 +55,17 @@ impl Resolver {
         network: Arc<dyn Network>,
         clock: Arc<dyn Clock>,
     ) -> Arc<Self> {
-        Arc::new(Self {
+        Self::assemble(config, trust, runtime, network, clock).into()
+    }
+
+    fn assemble(
+        config: Config,
+        trust: Trust,
+        runtime: Handle,
+        network: Arc<dyn Network>,
+        clock: Arc<dyn Clock>,
+    ) -> Self {
+        Self {
             answers: AnswerCache::new(config.cache_size / 2),
             view: ArcSwap::from_pointee(View::new(config, trust, network, Arc::clone(&clock))),
             waiting: Mutex::default(),
@@ -61,7 +75,8 @@ impl Resolver {
             arrivals: Arrivals::default(),
             clock,
             runtime,
-        })
+            tls: None,
+        }
     }
 
     /// Puts new settings and anchors in force. No later reply rests on an anchor that has gone.
@@ -101,6 +116,9 @@ impl Resolver {
     }
 
     fn replace_view(&self, view: View) {
+        if let Some(tls) = &self.tls {
+            tls.configure(&view.options);
+        }
         let view = Arc::new(view);
         let old = self.view.swap(Arc::clone(&view));
         if !old.recursor.shares_caches_with(&view.recursor) {
@@ -114,6 +132,11 @@ impl Resolver {
     /// Changes whenever cached answers stop counting.
     pub fn generation(&self) -> u32 {
         self.view.load().generation
+    }
+
+    /// What is wrong with each TLS forwarder that cannot be used. Each has been logged.
+    pub fn forwarder_problems(&self) -> Vec<String> {
+        self.tls.as_ref().map(|tls| tls.problems()).unwrap_or_default()
     }
 
     pub fn counters(&self) -> Counters {

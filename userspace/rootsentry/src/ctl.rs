@@ -228,6 +228,8 @@ fn status(status: &Status, validator: &Value) -> String {
     if !status.listen.is_empty() {
         facts.push(("cache", bytesize::ByteSize::b(status.cache_bytes as u64).to_string()));
     }
+    facts.extend(status.forward_zones.iter().map(|route| ("forward zone", route.to_string())));
+    facts.extend(status.stub_zones.iter().map(|route| ("stub zone", route.to_string())));
     facts.push(("dialects", list(status.dialects.iter().map(word))));
     facts.push(("trusted root keys", list(&status.trusted_tags)));
     for Tracking { zone, last_success, next_attempt } in &status.tracking {

@@ -2,6 +2,7 @@
 
 mod ids;
 mod pool;
+mod tls;
 
 use std::cell::RefCell;
 use std::io;
@@ -12,12 +13,13 @@ use std::time::{Duration, Instant, SystemTime};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use rootsentry_dnssec::Now;
-use rootsentry_recursor::{Clock, Network};
+use rootsentry_recursor::{Clock, Network, Server};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::TcpStream;
 use tokio::runtime::Handle;
 
 use self::pool::{Family, SocketPool};
+pub(crate) use self::tls::TlsForwarders;
 
 pub(crate) struct SystemClock;
 
@@ -37,11 +39,13 @@ impl Clock for SystemClock {
 pub(crate) struct Sockets {
     runtime: Handle,
     pool: Arc<SocketPool>,
+    pub(crate) tls: Arc<TlsForwarders>,
 }
 
 impl Sockets {
     pub(crate) fn new(runtime: Handle) -> Self {
-        Self { pool: SocketPool::new(runtime.clone()), runtime }
+        let tls = TlsForwarders::new(runtime.clone()).into();
+        Self { pool: SocketPool::new(runtime.clone()), tls, runtime }
     }
 }
 
@@ -93,6 +97,16 @@ impl Network for Sockets {
             Ok(reply)
         }
         .boxed()
+    }
+
+    fn tls<'a>(
+        &'a self,
+        server: SocketAddr,
+        name: &'a Arc<str>,
+        query: &'a [u8],
+    ) -> BoxFuture<'a, io::Result<Vec<u8>>> {
+        let server = Server::new(server, Some(Arc::clone(name)));
+        async move { self.tls.exchange(&server, query).await }.boxed()
     }
 
     fn spawn(&self, work: BoxFuture<'static, ()>) {

@@ -9,7 +9,7 @@ use rootsentry_datapath::{InterfaceStatus, Mode, TcHook};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::settings::{Dialect, Domain, Endpoint, HttpsEndpoint, Role, TlsEndpoint};
+use crate::settings::{Dialect, Domain, Endpoint, HttpsEndpoint, Role, TlsEndpoint, ZoneRoute};
 
 pub(crate) const VERSION: u32 = 1;
 /// Room for the largest anchor file, with JSON's escapes.
@@ -124,6 +124,8 @@ pub(crate) enum WarningKind {
     /// The files of the TLS certificate have turned bad.
     BadCertificate,
     DoubtfulLocalNames,
+    /// No connection can be made to a TLS forwarder.
+    ForwarderUnusable,
 }
 
 impl WarningKind {
@@ -203,6 +205,11 @@ pub(crate) struct Status {
     pub(crate) listen_tls: Vec<TlsEndpoint>,
     #[serde(default)]
     pub(crate) listen_https: Vec<HttpsEndpoint>,
+    /// `--forward` is among them, as the root's.
+    #[serde(default)]
+    pub(crate) forward_zones: Vec<ZoneRoute>,
+    #[serde(default)]
+    pub(crate) stub_zones: Vec<ZoneRoute>,
     pub(crate) cache_bytes: usize,
     pub(crate) dialects: Vec<Dialect>,
     pub(crate) trusted_tags: Vec<u16>,

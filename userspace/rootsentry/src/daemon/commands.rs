@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use hickory_proto::rr::Name;
 use rootsentry_anchors::Summary;
-use rootsentry_resolver::{Resolver, Statistics};
+use rootsentry_resolver::{Resolver, RouteKind, Statistics};
 use rootsentry_sentinel::{Reason, Stage};
 use serde_json::{Value, json, to_value};
 
@@ -112,6 +112,8 @@ impl Daemon {
             listen: state.settings.listen.clone(),
             listen_tls: state.settings.listen_tls.clone(),
             listen_https: state.settings.listen_https.clone(),
+            forward_zones: state.settings.routes(RouteKind::Forward),
+            stub_zones: state.settings.routes(RouteKind::Stub),
             cache_bytes: resolver.map_or(0, Resolver::cache_bytes),
             dialects: state.settings.dialect_names().to_vec(),
             trusted_tags: self.anchors.load().root_tags().iter().collect(),

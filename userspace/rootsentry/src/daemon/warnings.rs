@@ -50,6 +50,8 @@ impl State {
         );
         let doubts = self.resolver_options.local_names.iter().flat_map(|names| names.doubts());
         warnings.extend(doubts.map(|doubt| WarningKind::DoubtfulLocalNames.saying(doubt)));
+        let problems = self.hosted.iter().flat_map(|hosted| hosted.resolver.forwarder_problems());
+        warnings.extend(problems.map(|problem| WarningKind::ForwarderUnusable.saying(problem)));
         for zone in wanted.zones() {
             if wanted.trusted(&zone).next().is_none() {
                 let remedy = match self.trust.owner {
@@ -80,7 +82,11 @@ impl State {
                 .map(|problem| WarningKind::MissingKey.saying(problem)),
         );
 
-        for warning in warnings.iter().filter(|warning| !self.warnings.contains(warning)) {
+        // The resolver logs a forwarder's problem itself, at the moment that it meets it.
+        let is_news = |warning: &&Warning| {
+            warning.kind != WarningKind::ForwarderUnusable && !self.warnings.contains(warning)
+        };
+        for warning in warnings.iter().filter(is_news) {
             tracing::warn!(kind = word(warning.kind), "{}", warning.message);
         }
         self.warnings = warnings;

@@ -19,6 +19,7 @@ pub(super) async fn anchor_files(daemon: &Daemon) {
     let mut events = Inotify::init().and_then(|inotify| inotify.into_event_stream([0; 1024])).ok();
     let mut event: Option<EventOwned> = None;
     let mut clocks = Mark::default();
+    let mut forwarder_problems = Vec::new();
     loop {
         // Watching a directory again gives the same descriptor, so this is also the lookup.
         let watch = |path: &Path| {
@@ -32,7 +33,8 @@ pub(super) async fn anchor_files(daemon: &Daemon) {
             }
             _ => false,
         };
-        if daemon.state().follow(is_finished) {
+        let known = std::mem::replace(&mut forwarder_problems, daemon.fetcher.forwarder_problems());
+        if daemon.state().follow(is_finished) || known != forwarder_problems {
             daemon.change(|_| ());
         }
         // The in-kernel cache knows only the monotonic clock.

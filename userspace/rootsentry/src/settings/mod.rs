@@ -16,7 +16,8 @@ use clap::ValueEnum;
 use file::one_or_many;
 use serde::{Deserialize, Serialize};
 
-use self::routes::{Upstream, ZoneRoute};
+use self::routes::Upstream;
+pub(crate) use self::routes::ZoneRoute;
 pub(crate) use self::values::{
     Domain, Endpoint, Export, HttpsEndpoint, Network, Size, TlsEndpoint,
 };
