@@ -9,6 +9,7 @@ use crate::answer::Part;
 use crate::cache::Caches;
 use crate::routes::Routes;
 use crate::settings::{LocalZones, Settings};
+use crate::trace::Tracer;
 use crate::upstream::Upstream;
 
 #[derive(Clone)]
@@ -22,11 +23,19 @@ pub(crate) struct Context {
     pub(crate) local_zones: Arc<dyn LocalZones>,
     pub(crate) caches: Arc<Caches>,
     pub(crate) upstream: Arc<Upstream>,
+    pub(crate) tracer: Option<Arc<Tracer>>,
 }
 
 impl Context {
     pub(crate) fn now(&self) -> Now {
         self.upstream.clock.now()
+    }
+
+    #[inline]
+    pub(crate) fn trace(&self, note: impl FnOnce(&Tracer)) {
+        if let Some(tracer) = &self.tracer {
+            note(tracer);
+        }
     }
 
     pub(crate) fn local(&self, question: &Question, now: Now) -> Option<Part> {
@@ -40,6 +49,7 @@ impl Context {
             let soa = step.authority().first();
             step = Step::from_denial(question, Denial::NoData, soa, empty(), now);
         }
+        self.trace(|tracer| tracer.local(&step));
         Some(Part::Local(step.into()))
     }
 }

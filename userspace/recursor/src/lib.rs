@@ -20,6 +20,7 @@ mod resolution;
 mod routes;
 mod settings;
 mod statistics;
+pub mod trace;
 mod upstream;
 mod validator;
 mod world;

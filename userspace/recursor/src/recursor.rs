@@ -18,6 +18,7 @@ use crate::resolution::{self, Resolution};
 use crate::routes::Routes;
 use crate::settings::{LocalZones, Settings};
 use crate::statistics::Statistics;
+use crate::trace::{Tap, Tracer};
 use crate::upstream::Upstream;
 use crate::validator::Validator;
 use crate::world::{Clock, Network};
@@ -48,6 +49,7 @@ impl Recursor {
             local_zones,
             caches: Caches::new(settings.cache_size).into(),
             upstream: Upstream::new(network, clock).into(),
+            tracer: None,
             settings,
         })
     }
@@ -85,6 +87,25 @@ impl Recursor {
 
     pub fn with_empty_caches(&self) -> Self {
         Self(Context { caches: Caches::new(self.0.settings.cache_size).into(), ..self.0.clone() })
+    }
+
+    /// The same, but with empty caches of `cache_size` bytes, and no memory of any server. All
+    /// that it does is recorded.
+    pub fn traced(&self, cache_size: usize) -> (Self, Arc<Tracer>) {
+        let Upstream { network, clock, .. } = &*self.0.upstream;
+        let tracer = Arc::new(Tracer::new(Arc::clone(clock)));
+        let tap = Tap { network: Arc::clone(network), tracer: Arc::clone(&tracer) };
+        let context = Context {
+            caches: Caches::new(cache_size).into(),
+            upstream: Upstream::new(Arc::new(tap), Arc::clone(clock)).into(),
+            tracer: Some(Arc::clone(&tracer)),
+            ..self.0.clone()
+        };
+        (Self(context), tracer)
+    }
+
+    pub fn network(&self) -> Arc<dyn Network> {
+        Arc::clone(&self.0.upstream.network)
     }
 
     pub fn shares_caches_with(&self, other: &Self) -> bool {
@@ -137,13 +158,17 @@ impl Recursor {
     /// The answer with expired steps in it, if the settings allow that, and the resolution of
     /// `request` has met nothing Bogus.
     pub fn stale(&self, request: &Request, now: Now) -> Option<Answer> {
-        let answer =
-            self.0.settings.serve_stale.then(|| resolution::stale(&self.0, request, now))??;
+        let answer = self.expired(request, now)?;
         if !answer.is_shareable() {
             let recheck = now.lasting(FAILURE_RECHECK_SECONDS);
             self.0.caches.served_stale.insert(request.question.clone(), (), recheck);
         }
         Some(answer)
+    }
+
+    /// What [`Self::stale`] would give, without noting that a client got it.
+    pub fn expired(&self, request: &Request, now: Now) -> Option<Answer> {
+        self.0.settings.serve_stale.then(|| resolution::stale(&self.0, request, now))?
     }
 
     /// For the RFC 5011 tracker: asks the zone's servers, past every cache, until one gives a

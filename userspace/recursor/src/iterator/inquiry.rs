@@ -196,6 +196,10 @@ impl Inquiry<'_, '_> {
             Effort::Priming => scrubber.priming(),
             _ => scrubber.meaning(self.question, candidate.asked_as),
         };
+        context.trace(|tracer| {
+            let (kind, text) = meaning.describe(reply.rcode, zone);
+            tracer.reply(candidate.server, self.question, kind, text);
+        });
         match meaning {
             Meaning::Useful(response) => return Some(Ok(response)),
             Meaning::Doubtful(step) if self.effort == Effort::Tentative => {

@@ -3,6 +3,7 @@
 
 mod addresses;
 mod candidates;
+mod describe;
 mod inquiry;
 mod lookups;
 mod pacing;
@@ -132,6 +133,7 @@ impl<'a> Iteration<'a> {
 
     pub(crate) async fn start_walk(&self, question: &Question, now: Now) -> Result<Walk> {
         let delegation = self.closest_delegation(&question.borrowed_holder(), now).await?;
+        self.context.trace(|tracer| delegation.route.iter().for_each(|route| tracer.route(route)));
         let minimises = self.context.settings.minimise_qname && !delegation.is_forwarded();
         Ok(Walk {
             question: question.clone(),

@@ -100,6 +100,9 @@ impl Inquiry<'_, '_> {
             } else {
                 attempt.due = None;
                 self.pacing.timeouts += 1;
+                self.iteration.context.trace(|tracer| {
+                    tracer.timeout(self.candidates.servers[attempt.place].server, self.question);
+                });
                 self.iteration.context.upstream.note_overdue(&attempt.flight, has_room);
             }
         }

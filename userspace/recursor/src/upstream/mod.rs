@@ -41,7 +41,7 @@ const LOG_INTERVAL: Duration = Duration::from_secs(60);
 pub(crate) type Exchange = Result<(Arc<Reply>, Now), TransportError>;
 
 pub(crate) struct Upstream {
-    network: Arc<dyn Network>,
+    pub(crate) network: Arc<dyn Network>,
     pub(crate) clock: Arc<dyn Clock>,
     pub(crate) servers: Servers,
     pub(crate) zones: Zones,

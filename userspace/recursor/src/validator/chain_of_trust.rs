@@ -83,6 +83,7 @@ impl Validator<'_> {
     fn learn_cut<'b>(&'b mut self, name: &'b Name, now: Now) -> BoxFuture<'b, Result<Cut>> {
         async move {
             if let Some(anchored) = self.context.trust.cut_at(name, now) {
+                self.context.trace(|tracer| tracer.anchor(name, &self.context.trust));
                 return Ok(anchored?);
             }
             if self.depth == MAX_DEPTH {
@@ -112,7 +113,11 @@ impl Validator<'_> {
             return Ok(insecure);
         }
         match self.ds(name).await {
-            Ok(ds) => Ok(Cut::from_ds(&ds)),
+            Ok(ds) => {
+                let cut = Cut::from_ds(&ds);
+                self.context.trace(|tracer| tracer.cut(&ds, &cut));
+                Ok(cut)
+            }
             // No referral need have shown the zone that failed to answer, so it may be unsigned too.
             Err(failure) if failure.kind.is_want_of_an_answer() => {
                 self.find_insecure(anchor, &parent).await?.map(Cut::Insecure).ok_or(failure)

@@ -84,6 +84,7 @@ impl<'a> Validator<'a> {
             return Err(failure);
         }
         self.try_servers(question, purpose, now).await.map_err(|failure| {
+            self.context.trace(|tracer| tracer.failure(question, &failure));
             let now = self.context.now();
             let failure = failure.cached_at(now);
             if !failure.is_ours() {
@@ -114,6 +115,7 @@ impl<'a> Validator<'a> {
             };
             match accepted {
                 Err(failure) if !failure.is_ours() && failure.kind != FailureKind::TimedOut => {
+                    self.context.trace(|tracer| tracer.failure(question, &failure));
                     self.note_failure(question, &failure);
                     first_failure.get_or_insert(failure);
                 }
@@ -148,7 +150,10 @@ impl<'a> Validator<'a> {
         let mut accepted = Vec::new();
         for step in steps {
             match self.accept(step, zone).await {
-                Ok(proven) => accepted.push(proven),
+                Ok(proven) => {
+                    self.context.trace(|tracer| tracer.verdict(&proven, self.context));
+                    accepted.push(proven);
+                }
                 Err(failure) if accepted.is_empty() => return Err(failure),
                 Err(_) => break,
             }

@@ -80,6 +80,7 @@ impl Validator<'_> {
                 }
                 Cut::Signed(entry_points) if is_key_set => {
                     let (proven, keys) = self.verifier().validate_dnskeys(step, &entry_points)?;
+                    self.context.trace(|tracer| tracer.keys(step));
                     self.remember_keys(signer, keys);
                     return Ok(Some(proven.into()));
                 }
