@@ -33,7 +33,7 @@ fn random_query(random: &mut fastrand::Rng, tags: [u16; 2]) -> Vec<u8> {
             "unsigned.",
         ])
         .unwrap();
-    let mut ask = match random.u8(..4) {
+    let ask = match random.u8(..4) {
         0 => Ask::new(format!(
             "{}.{}.{zone}",
             "n".repeat(random.usize(1..10)),
@@ -44,6 +44,11 @@ fn random_query(random: &mut fastrand::Rng, tags: [u16; 2]) -> Vec<u8> {
             Ask::sentinel(random.choice(["is", "not"]).unwrap(), random.choice(tags).unwrap(), zone)
         }
     };
+    random_form(random, ask)
+}
+
+/// `ask` in one of the forms that clients send, with any case, type, flags and options.
+pub(crate) fn random_form(random: &mut fastrand::Rng, mut ask: Ask) -> Vec<u8> {
     ask.name = ask
         .name
         .chars()

@@ -1,11 +1,15 @@
-//! The resolver's sockets' part in learning a route. `rootsentry_common::arrival` has the whole.
+//! What the resolver shares with XDP of arriving queries: its sockets' part in learning a route,
+//! and the rate limit. `rootsentry_common::arrival` and `rootsentry_common::rate` explain them.
 
 use std::net::IpAddr;
+use std::num::NonZeroU32;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use rootsentry_common::arrival::{self, ARRIVED, Arrival, DELIVERED, SLOT_BITS};
-use rootsentry_common::maps::Host;
+use rootsentry_common::maps::{Host, Word};
+use rootsentry_common::rate;
 
 use crate::mapping::Mapping;
 use crate::tries::mapped;
@@ -22,6 +26,16 @@ impl Arrivals {
         let tables = self.0.load();
         move |query, peer| tables.iter().for_each(|table| table.confirm(query, peer))
     }
+
+    /// Charges one query to the allowance that the in-kernel cache draws on too, and returns
+    /// whether it had room. `None` while no interface is served. `now` is from
+    /// [`monotonic_now`](crate::monotonic_now).
+    #[inline]
+    pub fn admits(&self, client: IpAddr, now: Duration, rate_limit: NonZeroU32) -> Option<bool> {
+        let (now, interval) = (now.as_nanos() as u64, rate::interval(rate_limit));
+        let admits = |table: &Arc<ArrivalTable>| rate::admits(table.rate(client), now, interval);
+        self.0.load().iter().map(admits).reduce(|one, other| one && other)
+    }
 }
 
 pub(crate) struct ArrivalTable {
@@ -29,6 +43,7 @@ pub(crate) struct ArrivalTable {
     pub(crate) seed: u64,
     /// The same programs' [`Host`].
     pub(crate) host: Mapping,
+    pub(crate) rates: Mapping,
 }
 
 impl ArrivalTable {
@@ -38,6 +53,14 @@ impl ArrivalTable {
         // SAFETY: the mapping is page-aligned and lives as long as `self`. `Host` is valid for any
         // bytes, and has only atomics.
         unsafe { &*self.host.at(0, 1) }
+    }
+
+    #[inline]
+    fn rate(&self, client: IpAddr) -> &Word {
+        let offset = rate::slot(self.seed, words(client)) as usize * size_of::<Word>();
+        // SAFETY: `at` checks the range, which lives as long as `self`. A `Word` is an atomic, and
+        // valid for any bytes.
+        unsafe { &*self.rates.at(offset, 1) }
     }
 
     #[inline]

@@ -215,6 +215,7 @@ impl Attachment {
     pub(crate) fn apply(&mut self, options: &Options, allow: &[IpNet]) {
         self.rewrite_in_kernel = options.rewrite_in_kernel;
         self.choose_rewriter();
+        self.programs.set_protection(options);
         self.programs.set_vouched(&intersection(&options.vouched, allow), self.link.mac);
     }
 

@@ -47,7 +47,7 @@ mod worker;
 mod xsk;
 
 use std::net::IpAddr;
-use std::num::NonZeroUsize;
+use std::num::{NonZeroU32, NonZeroUsize};
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
@@ -167,6 +167,12 @@ pub struct Options {
     pub clients: u32,
     /// For [`Duty::Serve`]: networks whose allowed clients need not be seen to pass the firewall.
     pub vouched: Vec<IpNet>,
+    /// For [`Duty::Serve`]: the queries a second that the in-kernel cache answers for one network.
+    /// The responder charges the others, through [`Arrivals::admits`].
+    pub rate_limit: Option<NonZeroU32>,
+    /// For [`Duty::Serve`]: EDNS options that change a reply, and so keep their query from the
+    /// in-kernel cache. Only codes under 64 count.
+    pub answered_options: Vec<u16>,
 }
 
 impl Options {
@@ -181,6 +187,8 @@ impl Default for Options {
             filter_cache: false,
             clients: 1 << 20,
             vouched: Vec::new(),
+            rate_limit: None,
+            answered_options: Vec::new(),
         }
     }
 }

@@ -14,8 +14,8 @@ use aya_log::EbpfLogger;
 use ipnet::IpNet;
 use rootsentry_common::arrival::Arrival;
 use rootsentry_common::hot::Slot;
-use rootsentry_common::maps::{Address, Host, MAX_ADDRESSES, NO_CLIENT, Shared};
-use rootsentry_common::{Dialects, Reason, Stage, TagSet, stream};
+use rootsentry_common::maps::{Address, Host, MAX_ADDRESSES, NO_CLIENT, Shared, Word};
+use rootsentry_common::{Dialects, Reason, Stage, TagSet, rate, stream};
 
 use crate::arrivals::ArrivalTable;
 use crate::attach::program_names;
@@ -24,7 +24,7 @@ use crate::error::{Doing, Error};
 use crate::learner::Learner;
 use crate::mapping::Mapping;
 use crate::routing::Rerouted;
-use crate::{Counters, HotCache, XdpSocket, clock, monotonic_now, tries};
+use crate::{Counters, HotCache, Options, XdpSocket, clock, monotonic_now, tries};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../xdp-prog/objects/datapath.o");
 
@@ -131,6 +131,7 @@ impl Programs {
             .map_max_entries("ANSWERED", exchanges)
             .map_max_entries("SAMPLES", if has_filter_cache { SAMPLES_LEN } else { 4096 })
             .map_max_entries("ARRIVALS", if is_serving { ArrivalTable::LEN as u32 } else { 1 })
+            .map_max_entries("RATES", if is_serving { rate::SLOTS as u32 } else { 1 })
             .map_max_entries("CONNECTIONS", if is_serving { 1 } else { stream::BUCKETS as u32 })
             .map_max_entries("LEFT_ALONE", if is_serving { 1 } else { MAX_LEFT_ALONE })
             .override_global("PORT", &port, true)
@@ -150,14 +151,17 @@ impl Programs {
             None => None,
         };
         let seed = fastrand::u64(..);
-        let arrivals = is_serving
-            .then(|| map_array(&ebpf, "ARRIVALS", ArrivalTable::LEN * size_of::<Arrival>()));
-        let host = map_array(&ebpf, "HOST", size_of::<Host>())?;
+        let arrivals = is_serving.then(|| {
+            Ok::<_, Error>(Arc::new(ArrivalTable {
+                mapping: map_array(&ebpf, "ARRIVALS", ArrivalTable::LEN * size_of::<Arrival>())?,
+                seed,
+                host: map_array(&ebpf, "HOST", size_of::<Host>())?,
+                rates: map_array(&ebpf, "RATES", rate::SLOTS * size_of::<Word>())?,
+            }))
+        });
         let mut programs = Self {
+            arrivals: arrivals.transpose()?,
             host: map_array(&ebpf, "HOST", size_of::<Host>())?,
-            arrivals: arrivals
-                .transpose()?
-                .map(|mapping| Arc::new(ArrivalTable { mapping, seed, host })),
             rerouted: take_map(&mut ebpf, "REROUTED")?,
             shared: Arc::new(SharedMap(map_array(&ebpf, "SHARED", size_of::<Shared>())?)),
             hot,
@@ -235,6 +239,12 @@ impl Programs {
         if !networks.is_empty() {
             self.host().vouched_mac.set(mac_word(mac));
         }
+    }
+
+    pub(crate) fn set_protection(&self, options: &Options) {
+        let bits = options.answered_options.iter().flat_map(|&code| 1_u64.checked_shl(code.into()));
+        self.host().answered_options.set(bits.fold(0, |all, bit| all | bit));
+        self.host().rate_interval.set(options.rate_limit.map_or(0, rate::interval));
     }
 
     pub(crate) fn move_vouched(&self, mac: [u8; 6]) {

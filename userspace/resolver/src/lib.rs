@@ -6,9 +6,11 @@
 
 mod answer_cache;
 mod config;
+mod cookie;
 mod front;
 pub mod hints;
 mod host;
+mod limiter;
 mod listen;
 mod local;
 mod resolver;

@@ -16,6 +16,7 @@ use tokio::runtime::Handle;
 use crate::answer_cache::AnswerCache;
 use crate::config::{Config, Options};
 use crate::host::{Sockets, SystemClock, TlsForwarders};
+use crate::limiter::Limiter;
 use crate::statistics::{Statistics, Totals};
 use crate::view::View;
 use crate::waiting::Table;
@@ -32,6 +33,7 @@ pub struct Resolver {
     /// What clients have signalled of their own anchors.
     pub(crate) signals: Mutex<Tally>,
     pub(crate) arrivals: Arrivals,
+    pub(crate) limiter: Limiter,
     pub(crate) clock: Arc<dyn Clock>,
     pub(crate) runtime: Handle,
     /// `None` in a world that the caller has given.
@@ -73,6 +75,7 @@ impl Resolver {
             counters: SharedCounters::default(),
             signals: Mutex::new(Tally::new(MAX_SIGNALS)),
             arrivals: Arrivals::default(),
+            limiter: Limiter::default(),
             clock,
             runtime,
             tls: None,

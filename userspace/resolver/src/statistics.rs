@@ -6,7 +6,7 @@ use std::time::Duration;
 use rootsentry_recursor::{Histogram, SharedHistogram};
 
 /// The rcodes that we give, by number. The others are never counted.
-const RCODES: [(u16, &str); 8] = [
+const RCODES: [(u16, &str); 9] = [
     (0, "noerror"),
     (1, "formerr"),
     (2, "servfail"),
@@ -15,8 +15,9 @@ const RCODES: [(u16, &str); 8] = [
     (5, "refused"),
     (6, "yxdomain"),
     (16, "badvers"),
+    (23, "badcookie"),
 ];
-const RCODE_SLOTS: usize = 17;
+const RCODE_SLOTS: usize = 24;
 const EXTENDED_ERROR_SLOTS: usize = 32;
 
 /// Totals since the start. Replies from the in-kernel cache are not among them.
@@ -40,6 +41,8 @@ pub struct Statistics {
     pub open_upstream_queries: u64,
     /// Work that was given up or turned away, by the limit that it met.
     pub shed: Vec<(&'static str, u64)>,
+    /// Queries that came over the rate limit.
+    pub rate_limited: u64,
 }
 
 /// A limit on waiting work.
@@ -69,6 +72,7 @@ pub(crate) struct Replies {
     by_rcode: [u32; RCODE_SLOTS],
     /// Those whose time has been observed already.
     pub(crate) timed: u32,
+    pub(crate) rate_limited: u32,
 }
 
 impl Replies {
@@ -86,6 +90,7 @@ pub(crate) struct Totals {
     by_rcode: [AtomicU64; RCODE_SLOTS],
     extended_errors: [AtomicU64; EXTENDED_ERROR_SLOTS],
     shed: [AtomicU64; Limit::ALL.len()],
+    rate_limited: AtomicU64,
 }
 
 impl Totals {
@@ -93,6 +98,9 @@ impl Totals {
         let counts = self.by_rcode.iter().zip(replies.by_rcode);
         for (total, count) in counts.filter(|(_, count)| *count > 0) {
             total.fetch_add(count.into(), Relaxed);
+        }
+        if replies.rate_limited > 0 {
+            self.rate_limited.fetch_add(replies.rate_limited.into(), Relaxed);
         }
         let immediate = replies.by_rcode.iter().sum::<u32>() - replies.timed;
         if immediate > 0 {
@@ -128,6 +136,7 @@ impl Totals {
             local_faults: upstream.local_faults,
             open_upstream_queries: upstream.open_queries,
             shed: shed.into_iter().chain(by_zone).collect(),
+            rate_limited: self.rate_limited.load(Relaxed),
             ..Statistics::default()
         }
     }

@@ -13,6 +13,7 @@ use futures_util::future::AbortHandle;
 use rootsentry_recursor::Progress;
 use rootsentry_sentinel::Stage;
 
+use crate::cookie::Cookie;
 use crate::statistics::Limit;
 
 /// Queries that may wait on one question, and on all.
@@ -29,8 +30,15 @@ pub(crate) enum Channel {
     FilteredUdp,
     Tcp,
     /// Over TLS or HTTPS.
-    #[allow(dead_code, reason = "its listeners are to come")]
     Encrypted,
+}
+
+/// The EDNS options of a reply that depend on its query, and so are in no cache.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Extras {
+    pub(crate) cookie: Option<Cookie>,
+    pub(crate) nsid: bool,
+    pub(crate) padding: bool,
 }
 
 /// Sends a reply on its way. It must not block.
@@ -40,6 +48,7 @@ pub(crate) type Deliver = Box<dyn FnOnce(Vec<u8>) + Send>;
 pub(crate) struct Waiter {
     /// The query, without its EDNS options.
     pub(crate) query: Box<[u8]>,
+    pub(crate) extras: Extras,
     pub(crate) channel: Channel,
     pub(crate) stage: Stage,
     /// By the monotonic clock.

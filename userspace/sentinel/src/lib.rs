@@ -4,6 +4,7 @@
 mod class;
 pub mod frame;
 pub mod message;
+pub mod rate;
 mod rewrite;
 pub mod signal;
 mod triplet;

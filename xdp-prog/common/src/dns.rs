@@ -15,11 +15,17 @@ pub const EDNS_SIZE: u16 = 1232;
 
 pub const TYPE_A: u16 = 1;
 pub const TYPE_SOA: u16 = 6;
+pub const TYPE_TXT: u16 = 16;
 pub const TYPE_SIG: u16 = 24;
 pub const TYPE_AAAA: u16 = 28;
 pub const TYPE_OPT: u16 = 41;
 pub const TYPE_TSIG: u16 = 250;
 pub const CLASS_IN: u16 = 1;
+pub const CLASS_CH: u16 = 3;
+
+pub const OPTION_NSID: u16 = 3;
+pub const OPTION_COOKIE: u16 = 10;
+pub const OPTION_PADDING: u16 = 12;
 
 pub const QR: u16 = 0x8000;
 pub const OPCODE: u16 = 0x7800;
@@ -48,6 +54,12 @@ pub const fn signs_message(record_type: u16) -> bool {
 #[inline(always)]
 pub const fn servfail_flags(flags: u16) -> u16 {
     flags & (RD | RA | CD) | QR | SERVFAIL
+}
+
+/// The header flags of a reply that only sends its client to TCP.
+#[inline(always)]
+pub const fn truncated_flags(query_flags: u16) -> u16 {
+    query_flags & (OPCODE | RD | CD) | QR | RA | TC
 }
 
 /// The header flags of the hosted resolver's reply. AD goes only to a client that set AD or DO

@@ -9,6 +9,7 @@ pub mod dns;
 pub mod hot;
 mod label;
 pub mod maps;
+pub mod rate;
 mod reason;
 pub mod sample;
 pub mod shedding;

@@ -135,6 +135,10 @@ pub struct Host {
     pub proving_state: Word,
     /// Keeps clients from working out each other's tokens.
     pub token_seed: Word,
+    /// What a query costs under [the rate limit](crate::rate), or zero if there is none.
+    pub rate_interval: Word,
+    /// A bit for each EDNS option, by its code, that the in-kernel cache cannot answer.
+    pub answered_options: Word,
     /// The addresses whose queries XDP is to drop, and not pass to the sockets.
     pub full_sockets: [FullSockets; shedding::SLOTS],
 }

@@ -75,6 +75,7 @@ named_enum! {
         Resolved = "resolved",
         /// Answered with SERVFAIL, and not for the sentinel's sake.
         Failed = "failed",
+        /// Answered with REFUSED, or over the rate limit.
         Refused = "refused",
         /// Dropped, because too many queries or connections were waiting. In the filter: passed,
         /// because there was no room to remember a TCP connection or query.

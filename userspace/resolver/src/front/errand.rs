@@ -142,7 +142,7 @@ impl Errand {
         let key = &Key::from_bytes(&self.key);
         let now = resolver.clock.now();
         let (packed, is_shareable) = match result {
-            Ok(answer) => (pack::answer(key, answer, view.generation, now), answer.is_shareable()),
+            Ok(answer) => (pack::answer(key, answer, view, now), answer.is_shareable()),
             Err(failure) => {
                 tracing::debug!("{}: {failure}", request.question);
                 // A failed prefetch leaves the old answer to run out its time. And a flood at a dead

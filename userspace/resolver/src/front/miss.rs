@@ -34,6 +34,7 @@ impl Session<'_> {
         wanted.signals = Signal::all_in(query);
         let waiter = Waiter {
             query: request.without_options(),
+            extras: self.extras(request.edns, client, channel).1,
             channel,
             stage: self.stage,
             arrived: self.now.monotonic(),
@@ -195,7 +196,7 @@ impl Resolver {
     pub(super) fn stale(&self, key: &Key, request: &RecursorRequest) -> Option<Packed> {
         let view = self.view.load();
         let now = self.clock.now();
-        Some(pack::answer(key, &view.recursor.stale(request, now)?, view.generation, now))
+        Some(pack::answer(key, &view.recursor.stale(request, now)?, &view, now))
     }
 
     pub(super) fn stale_or(
@@ -233,9 +234,9 @@ impl Resolver {
                 }
                 continue;
             }
-            let Waiter { channel, arrived, .. } = waiter;
-            let mut out = vec![0; write::room_for(&request, packed)];
-            let len = session.reply(&request, packed, channel, &mut out);
+            let Waiter { extras, channel, arrived, .. } = waiter;
+            let mut out = vec![0; write::room_for(&request, packed, extras)];
+            let len = session.reply(&request, packed, extras, channel, &mut out);
             out.truncate(len);
             session.count(reason);
             session.replies.timed += 1;
@@ -278,6 +279,7 @@ mod tests {
         let (sender, mut reply) = oneshot::channel();
         let waiter = Waiter {
             query: query[..].into(),
+            extras: Default::default(),
             channel: Channel::Tcp,
             stage: Stage::Tcp,
             arrived: resolver.clock.now().monotonic(),

@@ -1,12 +1,16 @@
 //! The client's side: every query on every path goes through [`Session::answer`].
 
 mod errand;
+mod identity;
 mod miss;
 mod pack;
+pub(crate) mod private;
 mod request;
+mod screen;
 mod write;
 
 use std::net::IpAddr;
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,10 +24,11 @@ use self::errand::Unstarted;
 use self::request::{Key, Rejection, Request};
 use self::write::Writer;
 use crate::answer_cache::{Packed, Parts};
+use crate::config::Options;
 use crate::resolver::Resolver;
 use crate::statistics::Replies;
 use crate::view::View;
-use crate::waiting::Channel;
+use crate::waiting::{Channel, Extras};
 
 pub(crate) enum Disposition {
     /// A reply of this length has been written.
@@ -74,9 +79,20 @@ impl<'a> Session<'a> {
         out: &mut [u8],
         hot: Option<&HotCache>,
     ) -> Disposition {
-        let request = match Request::parse(query, self.view.config.allows(client)) {
-            Ok(request) => request,
-            Err(rejection) => return self.reject(query, &rejection, out),
+        let parsed = Request::parse(query, self.view.config.allows(client));
+        let has_options =
+            |request: &Request<'_>| request.edns.is_some_and(|edns| edns.has_options());
+        let mut extras = Extras::default();
+        if self.view.options.rate_limit.is_some() || parsed.as_ref().ok().is_none_or(has_options) {
+            extras = match self.screen(query, &parsed, client, channel, out) {
+                Continue(extras) => extras,
+                Break(disposition) => return disposition,
+            };
+        }
+        let request = match parsed {
+            Ok(request) if request.question.class == dns::CLASS_IN => request,
+            Ok(request) => return self.identify(query, &request, extras, channel, out),
+            Err(rejection) => return self.reject(query, &rejection, extras, out),
         };
         let (resolver, key) = (self.resolver, request.key());
         if signal::may_be_in(&request.question) {
@@ -90,11 +106,11 @@ impl<'a> Session<'a> {
                 self.offer(hot, &request, packed);
             }
             self.count(Reason::CacheHit);
-            return Disposition::Reply(self.reply(&request, packed, channel, out));
+            return Disposition::Reply(self.reply(&request, packed, extras, channel, out));
         }
         if let Some(packed) = self.assemble(&key) {
             self.count(Reason::Assembled);
-            return Disposition::Reply(self.reply(&request, &packed, channel, out));
+            return Disposition::Reply(self.reply(&request, &packed, extras, channel, out));
         }
         if request.question.flags & dns::RD == 0 {
             let rejection = request.reject(
@@ -102,7 +118,7 @@ impl<'a> Session<'a> {
                 InfoCode::NotAuthoritative,
                 "not cached, and RD is clear",
             );
-            return self.reject(query, &rejection, out);
+            return self.reject(query, &rejection, extras, out);
         }
         Disposition::Miss
     }
@@ -134,14 +150,49 @@ impl<'a> Session<'a> {
     /// Builds an answer from cached records and proofs, if that needs no server.
     fn assemble(&self, key: &Key) -> Option<Packed> {
         let answer = self.view.recursor.cached(&key.request()?, self.now)?;
-        let packed = pack::answer(key, &answer, self.view.generation, self.now);
+        let packed = pack::answer(key, &answer, &self.view, self.now);
         if answer.is_shareable() {
             self.resolver.answers.insert(&packed, self.now);
         }
         Some(packed)
     }
 
-    fn reject(&mut self, query: &[u8], rejection: &Rejection<'_>, out: &mut [u8]) -> Disposition {
+    /// Empty if there is none.
+    #[inline]
+    fn server_id(&self) -> &[u8] {
+        let id = self.view.options.server_id.as_deref().unwrap_or_default();
+        &id[..id.len().min(Options::MAX_SERVER_ID_LEN)]
+    }
+
+    #[inline]
+    fn writer<'w>(&'w self, out: &'w mut [u8], extras: Extras) -> Writer<'w> {
+        Writer::new(out, extras, self.server_id())
+    }
+
+    fn identify(
+        &mut self,
+        query: &[u8],
+        request: &Request<'_>,
+        extras: Extras,
+        channel: Channel,
+        out: &mut [u8],
+    ) -> Disposition {
+        if self.server_id().is_empty() {
+            let rejection = request.reject(ResponseCode::Refused, InfoCode::NotSupported, "class");
+            return self.reject(query, &rejection, extras, out);
+        }
+        self.count(Reason::Assembled);
+        let packed = identity::answer(self.server_id(), self.view.generation, self.now);
+        Disposition::Reply(self.reply(request, &packed, extras, channel, out))
+    }
+
+    fn reject(
+        &mut self,
+        query: &[u8],
+        rejection: &Rejection<'_>,
+        extras: Extras,
+        out: &mut [u8],
+    ) -> Disposition {
         self.count(match rejection.rcode {
             Some(ResponseCode::Refused) => Reason::Refused,
             _ => Reason::Malformed,
@@ -150,7 +201,9 @@ impl<'a> Session<'a> {
             self.replies.count(rcode.into());
             self.resolver.totals.count_extended_error(rejection.code as u16);
         }
-        Writer::new(out).rejection(query, rejection).map_or(Disposition::Ignore, Disposition::Reply)
+        self.writer(out, extras)
+            .rejection(query, rejection)
+            .map_or(Disposition::Ignore, Disposition::Reply)
     }
 
     /// The verdict is made here, for each reply, and so is never cached.
@@ -159,10 +212,11 @@ impl<'a> Session<'a> {
         &mut self,
         request: &Request<'_>,
         packed: &Packed,
+        extras: Extras,
         channel: Channel,
         out: &mut [u8],
     ) -> usize {
-        let flags = request.reply_flags(packed);
+        let mut flags = request.reply_flags(packed);
         if packed.rcode == dns::SERVFAIL as u8 {
             self.count(Reason::Failed);
         }
@@ -179,14 +233,24 @@ impl<'a> Session<'a> {
             self.count(Reason::of_verdict(label, verdict));
             if verdict == Verdict::ServFail {
                 self.replies.count(dns::SERVFAIL);
-                return Writer::new(out).bare(request, dns::servfail_flags(flags));
+                return self.writer(out, extras).bare(request, dns::servfail_flags(flags));
             }
         }
         self.replies.count(packed.rcode.into());
         if let Some(code) = write::info_code(packed.parts().error_option) {
             self.resolver.totals.count_extended_error(code);
+            // What is left of the answer is not what its zone signed.
+            if code == InfoCode::Blocked as u16 {
+                flags &= !dns::AD;
+            }
         }
-        Writer::new(out).answer(request, flags, packed, packed.lifetime.ttl(self.now), channel)
+        self.writer(out, extras).answer(
+            request,
+            flags,
+            packed,
+            packed.lifetime.ttl(self.now),
+            channel,
+        )
     }
 }
 

@@ -4,21 +4,23 @@ use std::sync::Arc;
 
 use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::RecordType;
-use rootsentry_dnssec::{Encoder, Now, Rrset, Step, WireName, names};
+use rootsentry_dnssec::{Encoder, InfoCode, Now, Rrset, Step, WireName, names};
 use rootsentry_recursor::{Answer, Failure, FailureKind};
 use rootsentry_sentinel::dns::{CLASS_IN, HEADER_LEN};
 
+use super::private;
 use super::request::Key;
 use super::write::error_option;
 use crate::answer_cache::{Packed, Parts};
+use crate::view::View;
 
-/// Leaves room for an OPT record with an extended error.
+/// Leaves room for an OPT record with an extended error, a cookie and an NSID.
 const MAX_MESSAGE_LEN: usize = 65_000;
 
-pub(super) fn answer(key: &Key, answer: &Answer, generation: u32, now: Now) -> Packed {
-    encode(key, answer, generation).unwrap_or_else(|| {
+pub(super) fn answer(key: &Key, answer: &Answer, view: &View, now: Now) -> Packed {
+    encode(key, answer, view).unwrap_or_else(|| {
         let too_long = Failure::new(FailureKind::OverBudget, "the answer does not fit a message");
-        failure(key, &too_long, generation, now)
+        failure(key, &too_long, view.generation, now)
     })
 }
 
@@ -29,7 +31,8 @@ pub(super) fn failure(key: &Key, failure: &Failure, generation: u32, now: Now) -
     Packed::new(&parts, ResponseCode::ServFail.low(), false, [0; 2], lifetime, generation)
 }
 
-fn encode(key: &Key, answer: &Answer, generation: u32) -> Option<Packed> {
+fn encode(key: &Key, answer: &Answer, view: &View) -> Option<Packed> {
+    let withholds = private::withholds(&view.options, answer);
     let mut encoder = Encoder::with_capacity(512);
     // Names are compressed against a question that is in the same place in every reply.
     encoder.message.extend_from_slice(&[0; HEADER_LEN]);
@@ -40,6 +43,7 @@ fn encode(key: &Key, answer: &Answer, generation: u32) -> Option<Packed> {
         encoder,
         ttl_offsets: Vec::new(),
         signed: key.dnssec_ok(),
+        withholds,
     };
 
     let authority = answer.steps().flat_map(Step::authority);
@@ -49,9 +53,11 @@ fn encode(key: &Key, answer: &Answer, generation: u32) -> Option<Packed> {
     ];
     let Records { encoder, start, ttl_offsets, .. } = &records;
 
-    let reason = answer.extended_error();
-    let error_option =
-        reason.map(|reason| error_option(reason.code, &reason.text)).unwrap_or_default();
+    let error_option = match answer.extended_error() {
+        _ if withholds => error_option(InfoCode::Blocked, private::EXPLANATION),
+        Some(reason) => error_option(reason.code, &reason.text),
+        None => Vec::new(),
+    };
     let parts = Parts {
         key: key.bytes(),
         records: &encoder.message[*start..],
@@ -64,7 +70,7 @@ fn encode(key: &Key, answer: &Answer, generation: u32) -> Option<Packed> {
         answer.is_secure(),
         counts,
         answer.lifetime(),
-        generation,
+        view.generation,
     ))
 }
 
@@ -73,6 +79,8 @@ struct Records {
     start: usize,
     ttl_offsets: Vec<u8>,
     signed: bool,
+    /// Whether records with private addresses are left out.
+    withholds: bool,
 }
 
 impl Records {
@@ -90,8 +98,13 @@ impl Records {
                 continue;
             }
             let owner = WireName::of(&rrset.name);
-            let signatures = if self.signed { &*rrset.signatures } else { &[] };
-            let data = rrset.data.iter().map(|data| (rrset.record_type, data));
+            let withholds = self.withholds;
+            let is_kept = |data: &[u8]| !withholds || !private::is_private(rrset.record_type, data);
+            // A signature is over the whole set.
+            let is_signed = self.signed && rrset.data.iter().all(|data| is_kept(data));
+            let signatures = if is_signed { &*rrset.signatures } else { &[] };
+            let data = rrset.data.iter().filter(|data| is_kept(data));
+            let data = data.map(|data| (rrset.record_type, data));
             for (record_type, data) in
                 data.chain(signatures.iter().map(|data| (RecordType::RRSIG, data)))
             {

@@ -7,6 +7,7 @@ use rootsentry_sentinel::dns::{
 };
 use rootsentry_sentinel::message::{self, RecordSpan, be16, find_opt, options};
 
+use super::identity;
 use crate::answer_cache::Packed;
 
 const DNSSEC_OK: u8 = 1;
@@ -49,6 +50,16 @@ impl<'a> Edns<'a> {
         None
     }
 
+    /// The first option with this code (RFC 7873 §5.2).
+    pub(super) fn option(&self, code: u16) -> Option<&'a [u8]> {
+        options(self.options).find(|option| option.0 == code).map(|(_, data)| data)
+    }
+
+    #[inline]
+    pub(super) fn has_options(&self) -> bool {
+        !self.options.is_empty()
+    }
+
     #[inline]
     fn options_are_whole(&self) -> bool {
         options(self.options).map(|(_, data)| 4 + data.len()).sum::<usize>() == self.options.len()
@@ -63,6 +74,7 @@ pub(super) struct Request<'a> {
     pub(super) edns: Option<Edns<'a>>,
 }
 
+#[derive(Clone, Copy)]
 pub(super) struct Rejection<'a> {
     /// `None` if the message gets no reply at all.
     pub(super) rcode: Option<ResponseCode>,
@@ -109,7 +121,9 @@ impl<'a> Request<'a> {
             (Some(edns), _) if !edns.options_are_whole() => {
                 (FormErr, InfoCode::Other, "a cut EDNS option")
             }
-            _ if question.class != CLASS_IN => (Refused, InfoCode::NotSupported, "class"),
+            _ if question.class != CLASS_IN && !identity::is_asked_for(&question) => {
+                (Refused, InfoCode::NotSupported, "class")
+            }
             // Type zero, OPT, TKEY and TSIG are not data.
             (_, 0 | 41 | 249 | 250) => (FormErr, InfoCode::NotSupported, "type"),
             // IXFR and AXFR.

@@ -68,8 +68,11 @@ fn route(path: &str, daemon: &Daemon) -> Response {
     match path {
         "/metrics" => {
             let (mut registry, mut text) = (Registry::default(), String::new());
-            let mut families = status::families(&daemon.status(), &daemon.summaries());
-            families.extend(daemon.statistics().into_iter().flat_map(resolver::families));
+            let status = daemon.status();
+            let mut families = status::families(&status, &daemon.summaries());
+            families.extend(
+                daemon.statistics().into_iter().flat_map(|it| resolver::families(it, &status)),
+            );
             for family in families {
                 registry.register_collector(Box::new(family));
             }

@@ -1,10 +1,16 @@
 //! The metrics of the hosted resolver: how it answers, and how its upstream servers do.
 
 use rootsentry_resolver::Statistics;
+use rootsentry_sentinel::{Reason, Stage};
 
 use super::family::{Family, Sample};
+use crate::control::Status;
 
-pub(super) fn families(statistics: Statistics) -> Vec<Family> {
+pub(super) fn families(statistics: Statistics, status: &Status) -> Vec<Family> {
+    // XDP refuses a query for no other reason.
+    let in_kernel = status.counters.get(Stage::Ingress.name());
+    let limited_in_kernel = in_kernel.and_then(|counts| counts.get(Reason::Refused.name()));
+    let rate_limited = statistics.rate_limited + limited_in_kernel.unwrap_or(&0);
     vec![
         Family::histogram(
             "answer_duration_seconds",
@@ -57,6 +63,7 @@ pub(super) fn families(statistics: Statistics) -> Vec<Family> {
             "Work refused, by the limit that was reached",
             by("limit", statistics.shed),
         ),
+        Family::counter("rate_limited", "Queries over the rate limit", only(rate_limited)),
     ]
 }
 

@@ -14,8 +14,8 @@ use rootsentry_ebpf::datagram::Datagram;
 use rootsentry_ebpf::message::{Query, Question, sentinel_label};
 use rootsentry_ebpf::packet::{Packet, opaque, widen};
 
-use crate::maps;
 use crate::steer::MAX_DATAGRAM_LEN;
+use crate::{maps, rates};
 
 /// A cookie and a client subnet, say. A query with more goes to a worker.
 const MAX_OPTIONS: usize = 3;
@@ -54,18 +54,26 @@ pub fn answer(
     {
         return None;
     }
-    check_options(packet, query)?;
+    let host = maps::host()?;
+    check_options(packet, query, host.answered_options.get())?;
     let found = Key::of(packet, datagram, query, 0)?.find(shared, now)?;
-    reply(ctx, datagram, query, found, shared, now)
+    let place = rates::place(packet, datagram, host)?;
+    let is_limited = rates::is_limited(place, host, now);
+    let action = reply(ctx, datagram, query, found, is_limited, shared, now)?;
+    // Only now, since a frame with no room for its reply goes on to a worker, which charges it.
+    rates::charge(place, host, now);
+    Some(action)
 }
 
-/// The action for the reply, or `None` with the packet as it was.
+/// The action for the reply, or `None` with the packet as it was. A client that `is_limited` is
+/// only sent to TCP.
 #[inline(always)]
 pub fn reply(
     ctx: &XdpContext,
     datagram: Datagram,
     query: Query,
     (slot, expires): Found,
+    is_limited: bool,
     shared: &Shared,
     now: u64,
 ) -> Option<u32> {
@@ -77,12 +85,19 @@ pub fn reply(
             Response { label, flags, qtype: query.question.qtype, secure: summary.secure };
         Reason::of_verdict(label, shared.dialects().verdict(&response, maps::trusts(shared, label)))
     });
-    let fails = matches!(verdict, Some(Reason::IsTaServFail | Reason::NotTaServFail));
+    let (flags, is_bare, outcome, verdict) = match verdict.unwrap_or(Reason::Ordinary) {
+        _ if is_limited => {
+            (dns::truncated_flags(query.flags), true, Reason::Refused, Reason::Ordinary)
+        }
+        verdict @ (Reason::IsTaServFail | Reason::NotTaServFail) => {
+            (dns::servfail_flags(flags), true, Reason::CacheHit, verdict)
+        }
+        verdict => (flags, false, Reason::CacheHit, verdict),
+    };
     // From here on the verifier need not tell the verdicts, or the kinds of query, apart.
-    let (verdict, flags) = (
-        widen(verdict.unwrap_or(Reason::Ordinary).index(Stage::Ingress), 0xff),
-        widen(flags.into(), 0xffff) as u16,
-    );
+    let outcome = widen(outcome.index(Stage::Ingress), 0xff);
+    let verdict = widen(verdict.index(Stage::Ingress), 0xff);
+    let flags = widen(flags.into(), 0xffff) as u16;
     let question = Question { end: widen(query.question.end, 0x1ff), ..query.question };
     let query = Query {
         question,
@@ -90,16 +105,17 @@ pub fn reply(
         dnssec_ok: widen(query.dnssec_ok.into(), 1) != 0,
         ..query
     };
-    let fails = widen(fails.into(), 1) != 0;
+    let is_bare = widen(is_bare.into(), 1) != 0;
 
-    let body_len = if fails { usize::from(query.edns) * OPT_LEN } else { summary.body_len.into() };
+    let body_len =
+        if is_bare { usize::from(query.edns) * OPT_LEN } else { summary.body_len.into() };
     let end = widen(query.question.end + body_len, 0x3ff);
     resize(ctx, query.question.end, end)?;
-    maps::count(Stage::Ingress, Reason::CacheHit);
+    maps::count_at(outcome);
     maps::count_at(verdict);
     let packet = Packet::of_xdp(ctx);
-    let (header, written) = if fails {
-        ([dns::servfail_flags(flags), 0, 0], write_bare(packet, query, slot))
+    let (header, written) = if is_bare {
+        ([flags, 0, 0], write_bare(packet, query, slot))
     } else {
         (
             [flags, summary.answers.into(), summary.authorities.into()],
@@ -137,13 +153,17 @@ fn resize(ctx: &XdpContext, kept: usize, len: usize) -> Option<()> {
     Packet::of_xdp(ctx).write(widen(kept - 8, 0x1ff), last)
 }
 
-/// No option changes the reply, but a cut one earns FORMERR.
+/// A cut option earns FORMERR, and those in `answered` change the reply. No other does.
 #[inline(always)]
-fn check_options(packet: Packet, query: Query) -> Option<()> {
+fn check_options(packet: Packet, query: Query, answered: u64) -> Option<()> {
     let mut at = widen(if query.edns { query.question.end + OPT_LEN } else { query.end }, 0x3ff);
     for _ in 0..MAX_OPTIONS {
         if at < query.end {
-            at += 4 + usize::from(packet.read_be16(widen(at, 0x3ff) + 2)?);
+            let [code, len] = packet.read::<[u16; 2]>(widen(at, 0x3ff))?.map(u16::from_be);
+            if code < 64 && answered >> code & 1 != 0 {
+                return None;
+            }
+            at += 4 + usize::from(len);
         }
     }
     (at == query.end).then_some(())
@@ -213,7 +233,7 @@ fn holding(
         .then_some((slot, expires))
 }
 
-/// A SERVFAIL keeps the answer's OPT record, which ends the body and begins as the query's does.
+/// A reply with no records keeps the answer's OPT record, which ends the body and begins as the query's does.
 #[inline(always)]
 fn write_bare(packet: Packet, query: Query, slot: &Slot) -> Option<()> {
     if query.edns {

@@ -11,6 +11,7 @@ mod hot;
 mod ingress;
 mod maps;
 mod marks;
+mod rates;
 mod repeats;
 mod rewrite;
 mod routes;

@@ -87,7 +87,7 @@ pub fn answer(ctx: &XdpContext) -> Option<u32> {
     if let Some((query, key)) = plain_query(packet, datagram, shared) {
         if let Some(found) = key.find(shared, now)
             && may_answer(ctx, datagram, now).is_some()
-            && let Some(action) = hot::reply(ctx, datagram, query, found, shared, now)
+            && let Some(action) = hot::reply(ctx, datagram, query, found, false, shared, now)
         {
             return Some(action);
         }
