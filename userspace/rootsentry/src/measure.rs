@@ -3,6 +3,7 @@
 mod tables;
 
 use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -70,6 +71,9 @@ struct ServeArgs {
     /// The most visits a minute from one /24 or /48
     #[arg(long, value_name = "N", default_value_t = 120, value_parser = clap::value_parser!(u32).range(1..))]
     rate_limit: u32,
+    /// The most UDP queries a second from one /24 or /56, past which it must use TCP; 0 for no limit
+    #[arg(long, value_name = "N", default_value_t = 200)]
+    dns_rate_limit: u32,
 }
 
 #[derive(clap::Args)]
@@ -148,6 +152,7 @@ fn serve(directory: Directory, args: ServeArgs) -> Result<()> {
     runtime.block_on(async {
         let stop = process::stop_signal()?;
         let mut collector = Collector::start_watching(directory, config, watch).await?;
+        collector.limit_dns_rate(NonZeroU32::new(args.dns_rate_limit));
         tracing::info!("{summary}");
         tokio::select! {
             () = collector.maintain() => {}

@@ -2,12 +2,15 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
-use std::time::Duration;
+use std::num::NonZeroU32;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use hickory_proto::op::{Edns, Message, MessageType, OpCode, ResponseCode};
 use hickory_proto::rr::{DNSClass, RecordType};
+use rootsentry_sentinel::rate::RateTable;
 use tokio::net::{TcpListener, UdpSocket};
 use tokio::time::timeout;
 
@@ -24,11 +27,32 @@ pub type Observer = Box<dyn Fn(&[u8], IpAddr) + Send + Sync>;
 pub struct Authority {
     zones: ArcSwap<Vec<SignedZone>>,
     observer: Observer,
+    /// Zero if there is none.
+    rate_limit: AtomicU32,
+    rates: LazyLock<RateTable>,
+    started: Instant,
 }
 
 impl Authority {
     pub fn new(zones: Vec<SignedZone>, observer: Observer) -> Arc<Self> {
-        Arc::new(Self { zones: ArcSwap::from_pointee(zones), observer })
+        Arc::new(Self {
+            zones: ArcSwap::from_pointee(zones),
+            observer,
+            rate_limit: 0.into(),
+            rates: LazyLock::default(),
+            started: Instant::now(),
+        })
+    }
+
+    /// Past this many UDP queries a second, a /24 or /56 is sent to TCP. Signed answers are large,
+    /// so without a limit forged queries could flood the address that they give.
+    pub fn limit_rate(&self, queries_a_second: Option<NonZeroU32>) {
+        self.rate_limit.store(queries_a_second.map_or(0, NonZeroU32::get), Relaxed);
+    }
+
+    fn is_limited(&self, client: IpAddr) -> bool {
+        NonZeroU32::new(self.rate_limit.load(Relaxed))
+            .is_some_and(|limit| !self.rates.admits(client, self.started.elapsed(), limit))
     }
 
     pub fn replace(&self, zones: Vec<SignedZone>) {
@@ -74,7 +98,6 @@ impl Authority {
         let query = Message::from_vec(wire)
             .ok()
             .filter(|query| query.metadata.message_type == MessageType::Query)?;
-        (self.observer)(wire, client.to_canonical());
         let mut reply = Message::response(query.metadata.id, query.metadata.op_code);
         reply.metadata.recursion_desired = query.metadata.recursion_desired;
         reply.metadata.checking_disabled = query.metadata.checking_disabled;
@@ -85,6 +108,10 @@ impl Authority {
             edns.set_max_payload(UDP_SIZE).set_dnssec_ok(signed);
             reply.set_edns(edns);
         }
+        if !tcp && self.is_limited(client) {
+            return reply.truncate().to_vec().ok().filter(|reply| reply.len() <= wire.len());
+        }
+        (self.observer)(wire, client.to_canonical());
         if let Err(rcode) = self.look_up(&query, signed, &mut reply) {
             reply.metadata.response_code = rcode;
         }

@@ -1,6 +1,7 @@
 //! A running measurement: the zone's authority, the site, and the live report.
 
 use std::net::SocketAddr;
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -121,6 +122,11 @@ impl Collector {
             }
         }));
         Ok(collector)
+    }
+
+    /// See [`Authority::limit_rate`]. There is no limit until this is called.
+    pub fn limit_dns_rate(&self, queries_a_second: Option<NonZeroU32>) {
+        self.authority.limit_rate(queries_a_second);
     }
 
     /// Keeps the signatures, the certificate and the phase fresh, for as long as it is polled.
