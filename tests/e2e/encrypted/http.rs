@@ -66,6 +66,8 @@ fn each_bad_request_gets_its_status_and_a_reason() {
         assert!(response.contains(reason), "{context}");
         assert_eq!(field(&response, "cache-control") == "no-store", status != 200, "{context}");
     }
+    let long_field = format!("-H x:{}", "a".repeat(17_000));
+    assert!(curl(lab, &long_field, &good).starts_with("HTTP/2 431"));
 }
 
 #[test]

@@ -60,6 +60,29 @@ fn a_rapid_reset_ends_the_connection_but_a_few_cancellations_do_not() {
 }
 
 #[test]
+fn endless_header_fields_or_errors_end_the_connection() {
+    let world = World::new("");
+    let mut connection = Connection::open(&world.lab, HTTPS);
+    // A block with only `:method` is malformed.
+    for count in 0..=1024 {
+        let stream = connection.new_stream();
+        connection.write(&Frame::wire(HEADERS, END_HEADERS, stream, b"\x83")).unwrap();
+        if count < 1024 {
+            assert_eq!(connection.next(RST_STREAM).stream, stream);
+        }
+    }
+    assert_eq!(connection.next(GOAWAY).error_code(), ENHANCE_YOUR_CALM);
+
+    // CVE-2024-27316: a header block that is continued for ever.
+    let mut connection = Connection::open(&world.lab, HTTPS);
+    let start = Frame::wire(HEADERS, 0, 1, b"\x83");
+    let more = Frame::wire(CONTINUATION, 0, 1, b"\x00\x01a\x01b");
+    connection.write(&[start, more.repeat(200)].concat()).unwrap();
+    assert_eq!(connection.next(GOAWAY).error_code(), ENHANCE_YOUR_CALM);
+    world.assert_others_served();
+}
+
+#[test]
 fn a_client_that_never_reads_costs_little_and_holds_up_nobody() {
     let world = World::new("");
     let query = Ask::new("big.zone.").qtype(16).wire();

@@ -3,12 +3,18 @@
 use std::net::TcpStream;
 
 use hickory_proto::op::{Message, ResponseCode};
-use rootsentry_lab::{Ask, Daemon, Lab, Run, SERVER_V4, SERVER_V6, wait_for};
+use rootsentry_lab::{Ask, Client, Daemon, Lab, Run, SERVER_V4, SERVER_V6, wait_for};
 use rootsentry_tls::alpn;
-use rootsentry_tls::rustls::HandshakeKind;
+use rootsentry_tls::rustls::crypto::{CryptoProvider, aws_lc_rs};
+use rootsentry_tls::rustls::pki_types::CertificateDer;
+use rootsentry_tls::rustls::pki_types::pem::PemObject;
+use rootsentry_tls::rustls::version::TLS13;
+use rootsentry_tls::rustls::{ClientConfig, HandshakeKind, RootCertStore};
 
 use super::wire::{Connection, HTTPS, TLS, config, is_closed, offering};
 use super::{FLAGS, TIMEOUT, World};
+
+const PADDING: u16 = 12;
 
 #[test]
 fn sessions_resume_and_only_the_listeners_own_protocol_is_agreed() {
@@ -32,6 +38,15 @@ fn sessions_resume_and_only_the_listeners_own_protocol_is_agreed() {
         assert!(openssl("-tls1_1 -cipher DEFAULT@SECLEVEL=0").contains("alert"));
     }
 
+    let mut roots = RootCertStore::empty();
+    roots.add(CertificateDer::from_pem_file(lab.path("ca.pem")).unwrap()).unwrap();
+    let kx_groups = vec![aws_lc_rs::kx_group::X25519MLKEM768];
+    let provider = CryptoProvider { kx_groups, ..aws_lc_rs::default_provider() };
+    let builder = ClientConfig::builder_with_provider(provider.into());
+    let builder = builder.with_protocol_versions(&[&TLS13]).unwrap();
+    let post_quantum = builder.with_root_certificates(roots).with_no_client_auth().into();
+    Connection::try_open(lab, (SERVER_V4, TLS), &post_quantum, TIMEOUT).unwrap().assert_served();
+
     let open = |port, protocols: &[&[u8]]| {
         Connection::try_open(lab, (SERVER_V4, port), &offering(lab, protocols), TIMEOUT)
     };
@@ -42,6 +57,33 @@ fn sessions_resume_and_only_the_listeners_own_protocol_is_agreed() {
         let error = open(port, &[protocol]).err().unwrap().to_string();
         assert!(error.contains("NoApplicationProtocol"), "{error}");
     }
+}
+
+#[test]
+fn replies_are_whole_and_are_padded_for_those_who_pad() {
+    let World { lab, internet, .. } = &World::new("--interface eth0");
+    let asks = [
+        Ask::new("www.signed.").dnssec_ok(),
+        Ask::new("absent.nxdomain.signed.").dnssec_ok(),
+        Ask::new("www.bogus.signed."),
+        Ask::sentinel("not", internet.root_key.tag, "signed."),
+        Ask::new("big.zone.").qtype(16),
+    ];
+    for port in [TLS, HTTPS] {
+        let mut connection = Connection::open(lab, port);
+        // Each is a miss at first, and then a hit.
+        for ask in asks.iter().chain(&asks) {
+            let padded = connection.exchange(&ask.clone().option(PADDING, &[0; 9]).wire()).unwrap();
+            assert_eq!(padded.len() % 468, 0, "{ask:?}");
+            let bare = connection.ask(ask);
+            assert_eq!(Message::from_vec(&padded).unwrap().answers.len(), bare.answers.len());
+            assert_eq!(bare.edns.is_some(), ask.edns.is_some());
+        }
+        assert_eq!(connection.ask(&asks[4].clone().edns(512)).answers.len(), 200);
+    }
+    // RFC 7830 §6: in clear text, padding would only amplify.
+    let in_clear = Ask::new("www.signed.").option(PADDING, &[0; 9]).wire();
+    assert!(Client::new(&lab.client, (SERVER_V4, 53)).exchange(&in_clear).len() < 100);
 }
 
 #[test]

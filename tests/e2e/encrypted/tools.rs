@@ -86,7 +86,7 @@ fn the_truth_table_holds_for_dig() {
     for (option, shown) in [("+tls", "(TLS)"), ("+https", "(HTTPS)"), ("+https-get", "(HTTPS-GET)")]
     {
         holds_by(internet.root_key.tag, |server, queries| {
-            let complete = |query| format!("{query} {option} {}", verifying(lab));
+            let complete = |query| format!("{query} {option} +keepopen {}", verifying(lab));
             let replies = Dig::all(lab, server, &queries.iter().map(complete).collect::<Vec<_>>());
             assert!(replies.iter().all(|reply| reply.text.contains(shown)), "{replies:?}");
             replies
