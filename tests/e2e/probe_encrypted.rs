@@ -82,13 +82,16 @@ fn encrypted_resolvers_get_their_classes_with_nothing_in_clear_text() {
     let world = world();
     let _peers = [unbound(&world, 11, 2, ""), unbound(&world, 12, 1, "")];
     let _ours = [ours(&world, 13, "--anchors both.ds"), ours(&world, 14, "--anchors root.ds")];
-    let _bind = Peer::Bind.setup(&world.lab, &world.internet).at(host(15)).encrypted().start();
+    let bind = Peer::Bind.setup(&world.lab, &world.internet).at(host(15));
+    let _bind = bind.named("bind").encrypted().start();
     let clear_text = counter(&world, "meta l4proto { tcp, udp } th dport 53");
     let all = [11, 12, 13, 14, 15].map(urls).concat();
     let expected = "Vnew Vnew Vold Vold Vnew Vnew Vold Vold Vold Vold 2";
     assert_eq!(world.classes(&format!("--tls-ca ca.pem {}", all.join(" ")), &[]), expected);
     world.lab.write("list.csv", format!("Our fleet\r\nURL\r\n{}\r\n", all.join("\r\n")));
     assert_eq!(world.classes("--tls-ca ca.pem --from list.csv", &[]), expected);
+
+    assert_eq!(nodes(&finding(&world, &format!("--tls-ca ca.pem {}", all[9]))), "bind=Vold");
 
     // The root's keys come over the same transport.
     let (report, code) = world.probe(&format!("--tls-ca ca.pem --rollover {}", all[1]), &[]);
@@ -160,8 +163,8 @@ fn what_stops_an_encrypted_probe_is_named_and_never_leads_to_clear_text() {
 fn the_node_that_disagrees_is_named_on_every_transport() {
     let world = world();
     let _ams = unbound(&world, 11, 2, "nsid: ascii_ams");
-    let _fra = unbound(&world, 12, 1, "nsid: ascii_fra");
-    let _lhr = unbound(&world, 13, 2, "nsid: ascii_lhr");
+    let _fra = ours(&world, 12, "--anchors root.ds --server-id fra");
+    let _lhr = ours(&world, 13, "--anchors both.ds --server-id lhr");
     balance(&world, 21, &[11, 12, 13]);
     let mut turns = [11, 12, 13].into_iter().cycle();
     world.proxy(22, move |_| turns.next().unwrap());
@@ -242,4 +245,14 @@ fn a_resolver_that_drops_edns_keeps_its_class() {
          add rule ip old in iifname eth0 udp dport 53 @th,144,16 != 0 drop'",
     );
     assert_eq!(world.classes("--timeout 1", &[11]), "Vnew 0");
+}
+
+#[test]
+fn a_rate_limit_sends_the_probe_to_tcp_and_changes_nothing_else() {
+    let world = world();
+    let _ours = world.serve(11, "--anchors both.ds --server-id ams --rate-limit 2");
+    let connections = counter(&world, "tcp flags syn");
+    let finding = finding(&world, "192.0.2.11");
+    assert_eq!((finding["class"].as_str(), nodes(&finding).as_str()), (Some("Vnew"), "ams=Vnew"));
+    assert!(connections() > 0);
 }

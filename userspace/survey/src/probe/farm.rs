@@ -112,9 +112,11 @@ impl Census<'_> {
         Some(())
     }
 
-    /// `None` if there was no reply.
+    /// `None` if there was no reply, or only the truncated one of a rate limit, which must not
+    /// pass for that of a node with no name.
     async fn ask_id_server(&mut self) -> Option<NodeId> {
-        Some(id_server(&self.session.ask(&id_server_query()).await.ok()?))
+        let reply = self.session.ask(&id_server_query()).await.ok()?;
+        (!reply.metadata.truncation).then(|| id_server(&reply))
     }
 
     /// A reply that is neither an address nor SERVFAIL, as from a node that rejects the option,
