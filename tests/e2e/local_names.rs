@@ -27,6 +27,9 @@ _sip._udp  IN SRV   1 2 5060 ns
 _sip._udp  IN NAPTR 1 2 "u" "E2U+sip" "!^.*$!sip:a@b!" .
 web        IN HTTPS 1 ns port=8443 alpn="h2,h3" ipv4hint=10.0.0.1
 web        IN TYPE65280 \# 2 abcd
+web        IN SVCB  1 ns alpn=h2 dohpath="/dns-query{?dns}" key65400=abc mandatory=alpn
+web        IN LOC   52 22 23.5 N 4 53 W -2.5m 30m
+ns         IN LOC   33 S 151 12 40 E 10 1 500m 2
 old        IN DNAME apps
 "#;
 
@@ -100,7 +103,7 @@ fn a_zone_is_answered_as_nsd_answers_it() {
 
     let names = ["", "ns.", "mail.", "www.", "none.", "apps.", "x.y.apps.", "b.apps.", "a.b.apps."];
     let names = names.into_iter().chain(["x.b.apps.", "_udp.", "_sip._udp.", "web.", "x.old."]);
-    let types = "A AAAA SOA NS MX TXT CAA SSHFP SRV NAPTR HTTPS TYPE65280";
+    let types = "A AAAA SOA NS MX TXT CAA SSHFP SRV NAPTR HTTPS SVCB LOC TYPE65280";
     let queries: Vec<String> = names
         .flat_map(|name| types.split(' ').map(move |qtype| format!("{name}office.lan. {qtype}")))
         .collect();

@@ -132,6 +132,18 @@ impl Key {
         out.push(0);
     }
 
+    /// With the letter case of `text`, from which it was parsed.
+    pub(super) fn write_wire_as_spelled(&self, text: &str, out: &mut Vec<u8>) {
+        let mut spellings = split(text).into_iter().map(|label| unescape(label).ok());
+        for label in self.labels() {
+            let spelled =
+                spellings.next().flatten().filter(|each| each.eq_ignore_ascii_case(label));
+            out.push(label.len() as u8);
+            out.extend_from_slice(spelled.as_deref().unwrap_or(label));
+        }
+        out.push(0);
+    }
+
     pub(super) fn to_name(&self) -> Name {
         Name::from_labels(self.labels()).unwrap_or_else(|_| Name::root())
     }

@@ -7,6 +7,7 @@ t TXT "a\"b" \065 ( "c"
   d )
 h HTTPS 1 t alpn="h2,h3" port=1 ipv4hint=10.0.0.1 mandatory=port key9=a\,b ech=AA==
 c CERT 1 2 3 AA==
+l LOC 52 22 23.5 N 4 53 W -2.5m 30m 1 2
 s CSYNC 1 3 A NS
 n NAPTR 1 2 "u" "s" "!a!" .
 g MX \# 3 000100

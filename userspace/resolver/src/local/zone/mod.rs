@@ -3,6 +3,7 @@
 mod file;
 mod generate;
 mod lexer;
+mod location;
 mod rdata;
 
 use std::iter::empty;

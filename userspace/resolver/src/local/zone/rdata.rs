@@ -11,6 +11,7 @@ use rootsentry_anchors::format::text::excerpt;
 use rootsentry_dnssec::rdata;
 
 use super::lexer::Word;
+use super::location;
 use crate::local::name::{Key, unescape};
 
 const MAX_STRING_LEN: usize = 255;
@@ -26,6 +27,8 @@ enum Field {
     U32,
     Seconds,
     Name,
+    /// A name that keeps its letter case, since people see it (RFC 6763 §4.1.1).
+    ShownName,
     String,
     /// A string without a length, which ends the data.
     Tail,
@@ -34,6 +37,7 @@ enum Field {
     Hex,
     Base64,
     ServiceParameters,
+    Location,
     Hickory,
 }
 
@@ -63,14 +67,14 @@ const SYNTAXES: &[Syntax] = {
         of("NS", 2, &[Name], "SERVER"),
         of("CNAME", 5, &[Name], "TARGET"),
         of("SOA", 6, SOA, "SERVER MAILBOX SERIAL REFRESH RETRY EXPIRE MINIMUM"),
-        of("PTR", 12, &[Name], "NAME"),
+        of("PTR", 12, &[ShownName], "NAME"),
         of("HINFO", 13, &[String, String], "CPU OS"),
         of("MX", 15, &[U16, Name], "PREFERENCE SERVER"),
         of("TXT", 16, &[Strings], "\"TEXT\""),
         of("RP", 17, &[Name, Name], "MAILBOX NAME"),
         of("AFSDB", 18, &[U16, Name], "SUBTYPE SERVER"),
         of("AAAA", 28, &[V6], "ADDRESS"),
-        of("LOC", 29, &[], ""),
+        of("LOC", 29, &[Location], "52 22 23 N 4 53 32 E ALTITUDE [SIZE [PRECISION [PRECISION]]]"),
         of("SRV", 33, &[U16, U16, U16, Name], "PRIORITY WEIGHT PORT TARGET"),
         of("NAPTR", 35, NAPTR, "ORDER PREFERENCE FLAGS SERVICES REGEXP REPLACEMENT"),
         of("KX", 36, &[U16, Name], "PREFERENCE SERVER"),
@@ -171,6 +175,7 @@ fn write(
         Field::U32 => data.extend(value::<u32>(text()?, "a number of 32 bits")?.to_be_bytes()),
         Field::Seconds => data.extend(seconds(text()?)?.to_be_bytes()),
         Field::Name => name(text()?)?.write_wire(data),
+        Field::ShownName => name(text()?)?.write_wire_as_spelled(text()?, data),
         Field::String => write_string(&unescape(text()?)?, data)?,
         Field::Tail => data.extend(unescape(text()?)?),
         Field::Strings => {
@@ -188,11 +193,20 @@ fn write(
         Field::Hex => data.extend(text().map(|_| decode(&HEXUPPER_PERMISSIVE, "hex", words))??),
         Field::Base64 => data.extend(text().map(|_| decode(&BASE64, "base64", words))??),
         Field::ServiceParameters => data.extend(service_parameters(words)?),
+        Field::Location => {
+            let texts: Vec<_> = words.iter().map(|word| word.text).collect();
+            data.extend(location::parse(&texts).ok_or("this is not a valid location")?);
+        }
         Field::Hickory => data.extend(by_hickory(record_type, &joined(words, " "))?),
     }
     let takes_all = matches!(
         field,
-        Field::Strings | Field::Hex | Field::Base64 | Field::ServiceParameters | Field::Hickory
+        Field::Strings
+            | Field::Hex
+            | Field::Base64
+            | Field::ServiceParameters
+            | Field::Location
+            | Field::Hickory
     );
     Ok(if takes_all { words.len() } else { 1 })
 }
@@ -223,11 +237,9 @@ fn by_hickory(record_type: RecordType, text: &str) -> Result<Vec<u8>, String> {
 
 /// They may be written in any order, and are sent in that of their keys (RFC 9460 §2.2).
 fn service_parameters(words: &[Word<'_>]) -> Result<Vec<u8>, String> {
-    const PRIORITY_AND_ROOT: usize = 3;
     let parameter = |word: &Word<'_>| {
-        let data = by_hickory(RecordType::SVCB, &format!("1 . {}", word.text)).ok();
-        let parameter = data.and_then(|data| Some(data.get(PRIORITY_AND_ROOT..)?.to_vec()));
-        parameter.ok_or_else(|| format!("{} is not a valid parameter", excerpt(word.text)))
+        service_parameter(word.text)
+            .ok_or_else(|| format!("{} is not a valid parameter", excerpt(word.text)))
     };
     let mut parameters = words.iter().map(parameter).collect::<Result<Vec<_>, _>>()?;
     parameters.sort();
@@ -235,6 +247,23 @@ fn service_parameters(words: &[Word<'_>]) -> Result<Vec<u8>, String> {
         return Err("a parameter is given twice".into());
     }
     Ok(parameters.concat())
+}
+
+/// Its key, length and value.
+fn service_parameter(text: &str) -> Option<Vec<u8>> {
+    const PRIORITY_AND_ROOT: usize = 3;
+    let (key, value) = text.split_once('=').unwrap_or((text, ""));
+    // Hickory lacks the keys of RFC 9461 and RFC 9540.
+    let numbered = |keys: &str| keys.replace("dohpath", "key7").replace("ohttp", "key8");
+    if let Some(number) = numbered(key).strip_prefix("key") {
+        let unquoted = value.strip_prefix('"').and_then(|value| value.strip_suffix('"'));
+        let value = unescape(unquoted.unwrap_or(value)).ok()?;
+        let header = [number.parse().ok()?, value.len().try_into().ok()?].map(u16::to_be_bytes);
+        return Some([header.as_flattened(), &value].concat());
+    }
+    let text = if key == "mandatory" { &numbered(text) } else { text };
+    let data = by_hickory(RecordType::SVCB, &format!("1 . {text}")).ok()?;
+    Some(data.get(PRIORITY_AND_ROOT..)?.to_vec())
 }
 
 /// RFC 3597 §5.
