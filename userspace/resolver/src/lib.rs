@@ -15,6 +15,7 @@ mod listen;
 mod local;
 mod resolver;
 mod statistics;
+pub mod trace;
 mod view;
 mod waiting;
 

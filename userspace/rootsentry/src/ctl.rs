@@ -10,6 +10,7 @@ use rootsentry_anchors::tracker::Transition;
 use rootsentry_anchors::{AnchorSet, Summary, WithTags, configuration};
 use serde_json::{Value, from_value, to_value};
 
+use crate::control::trace::{self, QueryType, Trace};
 use crate::control::{Command, NegativeAnchor, Status, Tracking, WarningKind, client};
 use crate::output::{anchor_table, key_tags, list, print, print_json, table, time, word};
 use crate::settings::{DEFAULT_CONTROL, Domain};
@@ -36,6 +37,14 @@ enum Action {
     Signals,
     /// Forget what is cached at and below NAME, or everything
     Flush { name: Option<Domain> },
+    /// Resolve a name afresh, and show each server that is asked and the chain of trust
+    Trace {
+        /// A domain name, or an address for its reverse name
+        name: String,
+        /// The record type [default: A, or PTR for an address]
+        #[arg(value_name = "TYPE")]
+        qtype: Option<QueryType>,
+    },
     /// List or change the domains that are not validated
     #[command(subcommand)]
     Insecure(InsecureAction),
@@ -87,6 +96,8 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
         Action::Status => Command::Status,
         Action::Reload => Command::Reload,
         Action::Signals => Command::Signals,
+        Action::Trace { name, qtype } => trace::command(&name, qtype)
+            .map_err(|problem| anyhow!("{problem}; give one such as www.example.org"))?,
         Action::Anchors(AnchorAction::History) => Command::AnchorsHistory,
         Action::Anchors(AnchorAction::Refresh) => Command::AnchorsRefresh,
         Action::Flush { name } => Command::Flush { name },
@@ -176,6 +187,7 @@ fn for_people(command: &Command, result: Value) -> Result<String> {
             let row = |anchor: NegativeAnchor| [anchor.domain.to_string(), time(anchor.until)];
             table(["DOMAIN", "UNTIL"], from_value::<Vec<_>>(result)?.into_iter().map(row))
         }
+        Command::Trace { .. } => from_value::<Trace>(result)?.to_string(),
         Command::Signals => crate::signals::table(&from_value(result)?),
         Command::AnchorsHistory => {
             let row = |WithTags { entry: change, tags, .. }: WithTags<Transition>| {

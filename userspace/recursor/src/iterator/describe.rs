@@ -15,7 +15,7 @@ impl Meaning {
                 let mut hosts: Vec<_> = child.hosts.iter().map(Name::to_ascii).collect();
                 hosts.sort();
                 let servers =
-                    format!("{} is served by {}", child.zone.to_ascii(), text::list(hosts));
+                    format!("{} is served by {}", text::zone(&child.zone), text::list(hosts));
                 match &child.referral {
                     None => (Kind::Answer, servers),
                     Some(_) if child.glue.is_empty() => (Kind::Referral, servers + " (no glue)"),
@@ -33,9 +33,9 @@ impl Meaning {
             Self::Lame if matches!(rcode, ResponseCode::Refused | ResponseCode::NotAuth) => {
                 (Kind::Lame, text::rcode(rcode))
             }
-            Self::Lame => (Kind::Lame, format!("it does not serve {}", zone.to_ascii())),
+            Self::Lame => (Kind::Lame, format!("it does not serve {}", text::zone(zone))),
             Self::Recursive => {
-                (Kind::Lame, format!("it is a resolver, not an authority of {}", zone.to_ascii()))
+                (Kind::Lame, format!("it is a resolver, not an authority of {}", text::zone(zone)))
             }
             Self::Error if rcode == ResponseCode::NoError => {
                 (Kind::Error, "the reply has nothing of use".into())

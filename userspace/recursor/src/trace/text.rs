@@ -1,9 +1,9 @@
 //! Records and codes as text. Whatever a server sent, the text is printable ASCII.
 
-use std::fmt::Display;
+use std::fmt::{Display, Write};
 
 use hickory_proto::op::ResponseCode;
-use hickory_proto::rr::{RData, RecordType};
+use hickory_proto::rr::{Name, RData, RecordType};
 use hickory_proto::serialize::binary::{BinDecoder, Restrict};
 use rootsentry_anchors::{Dnskey, Ds};
 use rootsentry_dnssec::{Denial, Outcome, Rrset, Step, names};
@@ -28,6 +28,11 @@ pub fn record_type(record_type: RecordType) -> String {
     }
 }
 
+/// For a sentence, in which a lone dot would be lost.
+pub(crate) fn zone(name: &Name) -> String {
+    if name.is_root() { "the root".into() } else { name.to_ascii() }
+}
+
 /// A record's data, which has no compressed names, as a zone file has it.
 pub fn data(record_type: RecordType, data: &[u8]) -> String {
     use RecordType::{CDNSKEY, CDS, CNAME, DNAME, DNSKEY, DS, NS, PTR, TXT};
@@ -40,7 +45,7 @@ pub fn data(record_type: RecordType, data: &[u8]) -> String {
         _ => RData::read(&mut BinDecoder::new(data), record_type, Restrict::new(data.len() as u16))
             .ok()
             .and_then(|data| {
-                use std::fmt::Write;
+                // `to_string` would panic if hickory's formatter failed.
                 let mut text = String::new();
                 write!(text, "{data}").ok().map(|()| text)
             }),

@@ -1,5 +1,7 @@
 //! The links of the chain of trust, as events.
 
+use std::collections::BTreeSet;
+
 use hickory_proto::rr::Name;
 use rootsentry_dnssec::{Cut, Outcome, Proven, Security, Step, Trust};
 use rootsentry_sentinel::message::be16;
@@ -25,7 +27,7 @@ impl Tracer {
     /// `cut` is what the answer `ds` says.
     pub(crate) fn cut(&self, ds: &Proven, cut: &Cut) {
         let step = ds.step();
-        let (zone, parent) = (&step.question().name, ds.zone().to_ascii());
+        let (zone, parent) = (&step.question().name, text::zone(ds.zone()));
         let tags = tags_in(step);
         let (kind, text) = match cut {
             Cut::Signed(_) => (Kind::Ds, format!("{parent} vouches for {}", keys(&tags))),
@@ -54,7 +56,7 @@ impl Tracer {
         let step = proven.step();
         let (kind, text) = match proven.security() {
             Security::Secure => {
-                let zone = proven.zone().to_ascii();
+                let zone = text::zone(proven.zone());
                 (Kind::Secure, format!("signed with {} of {zone}", keys(&signers(step))))
             }
             Security::Insecure(Some(reason)) => (Kind::Insecure, reason.to_string()),
@@ -71,7 +73,7 @@ fn why_insecure(step: &Step, context: &Context) -> String {
         return "not validated, because of --no-validation".into();
     }
     if trust.anchor_over(&holder).is_some() {
-        return "no chain of trust reaches its zone".into();
+        return "it lies below an insecure delegation".into();
     }
     let exemptions = trust.insecure.iter().filter(|domain| domain.zone_of(&holder));
     match exemptions.max_by_key(|domain| domain.len()) {
@@ -95,7 +97,7 @@ fn signers(step: &Step) -> Vec<u16> {
 }
 
 fn sorted(tags: impl Iterator<Item = u16>) -> Vec<u16> {
-    tags.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+    tags.collect::<BTreeSet<_>>().into_iter().collect()
 }
 
 fn keys(tags: &[u16]) -> String {

@@ -4,6 +4,7 @@ mod errand;
 mod identity;
 mod miss;
 mod pack;
+mod peek;
 pub(crate) mod private;
 mod request;
 mod screen;

@@ -2,6 +2,7 @@
 
 pub(crate) mod client;
 pub(crate) mod server;
+pub(crate) mod trace;
 
 use std::collections::BTreeMap;
 
@@ -9,6 +10,7 @@ use rootsentry_datapath::{InterfaceStatus, Mode, TcHook};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use self::trace::QueryType;
 use crate::settings::{Dialect, Domain, Endpoint, HttpsEndpoint, Role, TlsEndpoint, ZoneRoute};
 
 pub(crate) const VERSION: u32 = 1;
@@ -33,6 +35,11 @@ pub(crate) enum Command {
         domain: Domain,
     },
     Signals,
+    Trace {
+        name: Domain,
+        #[serde(default, rename = "type")]
+        qtype: QueryType,
+    },
     AnchorsList,
     AnchorsHistory,
     AnchorsRefresh,

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use hickory_proto::rr::Name;
 use rootsentry_anchors::Summary;
 use rootsentry_resolver::{Resolver, RouteKind, Statistics};
 use rootsentry_sentinel::{Reason, Stage};
 use serde_json::{Value, json, to_value};
 
-use super::Daemon;
+use super::{Daemon, MAX_TRACES};
+use crate::control::trace::Trace;
 use crate::control::{Command, Interface, Status, WayIn};
 use crate::settings::Domain;
 
@@ -49,6 +50,15 @@ impl Daemon {
                 negative()?
             }
             Command::Signals => to_value(self.resolver()?.signals())?,
+            Command::Trace { name: Domain(name), qtype } => {
+                let resolver = self.resolver()?;
+                let _seat = self.traces.try_acquire().ok().with_context(|| {
+                    format!("{MAX_TRACES} traces are running already; try again in ten seconds")
+                })?;
+                let trace = resolver.trace(&name, qtype.0).await;
+                let trace = trace.context("the resolver gave no reply; see the daemon's log")?;
+                to_value(Trace::new(&name, qtype, trace))?
+            }
             Command::AnchorsList => anchors()?,
             Command::AnchorsHistory => to_value(self.state().trust.history())?,
             Command::AnchorsRefresh => {

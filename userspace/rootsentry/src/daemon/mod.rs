@@ -40,6 +40,9 @@ use crate::metrics::Exporter;
 use crate::output::list;
 use crate::settings::{Role, Settings};
 
+/// At once. It leaves most of the control socket's seats to other commands.
+const MAX_TRACES: usize = 4;
+
 pub(crate) struct Daemon {
     role: Role,
     /// As given on the command line. A reload lays them over the file again.
@@ -53,6 +56,7 @@ pub(crate) struct Daemon {
     refreshing: tokio::sync::Mutex<()>,
     exporting: tokio::sync::Mutex<()>,
     reloading: tokio::sync::Mutex<()>,
+    traces: tokio::sync::Semaphore,
     state: Mutex<State>,
 }
 
@@ -170,6 +174,7 @@ impl Daemon {
             refreshing: tokio::sync::Mutex::default(),
             exporting: tokio::sync::Mutex::default(),
             reloading: tokio::sync::Mutex::default(),
+            traces: tokio::sync::Semaphore::new(MAX_TRACES),
             state: Mutex::new(state),
         });
         let settings = &daemon.started_with;
