@@ -106,6 +106,7 @@ fn the_reply_is_the_one_that_a_client_gets_and_the_reason_is_given() {
         ("x.alias.signed CNAME", &["CNAME target.signed."]),
         ("x.onion A", &["local …no such name (a special-use name)"]),
         ("big.z TXT", &["truncated big.z. TXT …(udp", "answer …(tcp…and 12 more", "x\\027\""]),
+        (r"my\032pc.0/26.signed A", &[r"secure my\032pc.0/26.signed. A"]),
         ("www.signed TYPE65280", &["denial www.signed. TYPE65280"]),
     ];
     for (question, expected) in rows {
@@ -221,8 +222,8 @@ fn a_bad_question_or_a_daemon_without_a_resolver_is_an_error() {
     let filter = mock::filter(&lab, "");
     for (arguments, expected) in [
         ("www.example", "this daemon hosts no resolver"),
-        ("www..example", "`www..example` is not a domain name"),
-        ("https://www.example/", "is not a domain name; give one such as"),
+        ("www..example", "`www..example` is not a valid name: it has an empty label"),
+        ("https://www.example/", "is a URL, and not a name"),
         ("www.example AAA", "`AAA` is not a record type"),
     ] {
         let error = filter.ctl(&format!("trace {arguments}")).fail();

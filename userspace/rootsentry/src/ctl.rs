@@ -10,7 +10,7 @@ use rootsentry_anchors::tracker::Transition;
 use rootsentry_anchors::{AnchorSet, Summary, WithTags, configuration};
 use serde_json::{Value, from_value, to_value};
 
-use crate::control::trace::{self, QueryType, Trace};
+use crate::control::trace::Trace;
 use crate::control::{Command, NegativeAnchor, Status, Tracking, WarningKind, client};
 use crate::output::{anchor_table, key_tags, list, print, print_json, table, time, word};
 use crate::settings::{DEFAULT_CONTROL, Domain};
@@ -43,7 +43,7 @@ enum Action {
         name: String,
         /// The record type [default: A, or PTR for an address]
         #[arg(value_name = "TYPE")]
-        qtype: Option<QueryType>,
+        qtype: Option<String>,
     },
     /// List or change the domains that are not validated
     #[command(subcommand)]
@@ -96,8 +96,7 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
         Action::Status => Command::Status,
         Action::Reload => Command::Reload,
         Action::Signals => Command::Signals,
-        Action::Trace { name, qtype } => trace::command(&name, qtype)
-            .map_err(|problem| anyhow!("{problem}; give one such as www.example.org"))?,
+        Action::Trace { name, qtype } => Command::Trace { name, qtype },
         Action::Anchors(AnchorAction::History) => Command::AnchorsHistory,
         Action::Anchors(AnchorAction::Refresh) => Command::AnchorsRefresh,
         Action::Flush { name } => Command::Flush { name },

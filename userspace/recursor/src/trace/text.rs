@@ -28,16 +28,31 @@ pub fn record_type(record_type: RecordType) -> String {
     }
 }
 
+/// As a zone file has it. Hickory's escapes are octal, where RFC 1035 §5.1 has them decimal.
+pub fn name(name: &Name) -> String {
+    let label = |label| escaped(label, b".\\\"(); ").replace("\\ ", "\\032") + ".";
+    if name.is_root() { ".".into() } else { name.iter().map(label).collect() }
+}
+
 /// For a sentence, in which a lone dot would be lost.
-pub(crate) fn zone(name: &Name) -> String {
-    if name.is_root() { "the root".into() } else { name.to_ascii() }
+pub(crate) fn zone(zone: &Name) -> String {
+    if zone.is_root() { "the root".into() } else { name(zone) }
+}
+
+fn escaped(bytes: &[u8], special: &[u8]) -> String {
+    let escaped = |&byte: &u8| match byte {
+        _ if special.contains(&byte) => format!("\\{}", char::from(byte)),
+        b' '..=b'~' => char::from(byte).into(),
+        _ => format!("\\{byte:03}"),
+    };
+    bytes.iter().map(escaped).collect()
 }
 
 /// A record's data, which has no compressed names, as a zone file has it.
 pub fn data(record_type: RecordType, data: &[u8]) -> String {
     use RecordType::{CDNSKEY, CDS, CNAME, DNAME, DNSKEY, DS, NS, PTR, TXT};
     let known = match record_type {
-        NS | CNAME | DNAME | PTR => names::read(data).map(|(name, _)| name.to_ascii()),
+        NS | CNAME | DNAME | PTR => names::read(data).map(|(target, _)| name(&target)),
         TXT => strings(data),
         DS | CDS => Ds::from_rdata(data).map(|ds| ds.to_string()),
         DNSKEY | CDNSKEY => Dnskey::from_rdata(data).map(|key| key.to_string()),
@@ -59,16 +74,11 @@ pub fn data(record_type: RecordType, data: &[u8]) -> String {
 
 /// RFC 1035 §5.1.
 fn strings(mut data: &[u8]) -> Option<String> {
-    let escaped = |&byte: &u8| match byte {
-        b'"' | b'\\' => format!("\\{}", char::from(byte)),
-        b' '..=b'~' => char::from(byte).into(),
-        _ => format!("\\{byte:03}"),
-    };
     let mut strings = Vec::new();
     while let Some((&len, rest)) = data.split_first() {
         let string;
         (string, data) = rest.split_at_checked(len.into())?;
-        strings.push(format!("\"{}\"", string.iter().map(escaped).collect::<String>()));
+        strings.push(format!("\"{}\"", escaped(string, b"\"\\")));
     }
     Some(strings.join(" "))
 }
@@ -122,6 +132,7 @@ mod tests {
     #[test]
     fn no_data_gives_a_terminal_anything_but_text() {
         assert_eq!(data(RecordType::TXT, b"\x03\x1b\"a\0"), r#""\027\"a" """#);
+        assert_eq!(data(RecordType::PTR, b"\x05a b./\0"), r"a\032b\./.");
         assert_eq!(data(RecordType::MX, b"\0\x01\x01a\0"), "1 a.");
         assert_eq!(data(RecordType::A, b"\x01\xff"), r"\# 2 01FF");
         let mut dice = fastrand::Rng::with_seed(1);

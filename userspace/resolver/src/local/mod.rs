@@ -169,6 +169,11 @@ impl LocalNames {
     }
 }
 
+/// Reads a name as a zone file has it, with or without its final dot.
+pub fn parse_name(text: &str) -> Result<Name, String> {
+    Key::parse(text, &Key::default()).map(|key| key.to_name())
+}
+
 fn doubt_overrides(zone: &Zone, hosts: &Table, sources: &mut Sources) {
     for (key, node) in zone.table.nodes() {
         let Some(host) = hosts.node(key) else { continue };

@@ -12,12 +12,12 @@ use std::time::Duration;
 
 use hickory_proto::rr::{Name, RecordType};
 use rootsentry_dnssec::{Question, names};
-pub use rootsentry_recursor::trace::text::record_type as type_name;
-pub use rootsentry_recursor::trace::{Event, Exchange, Kind};
+pub use rootsentry_recursor::trace::{Event, Exchange, Kind, text};
 use rootsentry_sentinel::dns::{AD, CLASS_IN, EDNS_SIZE, RD, TYPE_OPT};
 
 pub use self::reply::{Record, Reply};
 use crate::config::Config;
+pub use crate::local::parse_name;
 use crate::resolver::Resolver;
 use crate::view::View;
 

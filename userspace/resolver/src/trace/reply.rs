@@ -93,7 +93,7 @@ impl Record {
         let record_type = RecordType::from(span.record_type);
         let data = rdata::expand(record_type, message, span.fixed + RECORD_FIXED_LEN..span.end)?;
         Some(Self {
-            name: names::read(owner.bytes())?.0.to_ascii(),
+            name: text::name(&names::read(owner.bytes())?.0),
             ttl: u32::from_be_bytes(*message.get(span.fixed + 4..)?.first_chunk()?),
             record_type: text::record_type(record_type),
             data: text::data(record_type, &data),

@@ -10,7 +10,6 @@ use rootsentry_datapath::{InterfaceStatus, Mode, TcHook};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use self::trace::QueryType;
 use crate::settings::{Dialect, Domain, Endpoint, HttpsEndpoint, Role, TlsEndpoint, ZoneRoute};
 
 pub(crate) const VERSION: u32 = 1;
@@ -36,9 +35,9 @@ pub(crate) enum Command {
     },
     Signals,
     Trace {
-        name: Domain,
+        name: String,
         #[serde(default, rename = "type")]
-        qtype: QueryType,
+        qtype: Option<String>,
     },
     AnchorsList,
     AnchorsHistory,

@@ -2,64 +2,36 @@
 
 use std::fmt::{self, Display};
 use std::net::{IpAddr, SocketAddr};
-use std::str::FromStr;
 use std::time::Duration;
 
+use anyhow::{Context, Result, anyhow, ensure};
 use hickory_proto::rr::{Name, RecordType};
+use rootsentry_anchors::format::text::excerpt;
 use rootsentry_resolver::{parse_record_type, trace};
 use serde::{Deserialize, Serialize};
 
-use super::Command;
 use crate::output::table;
-use crate::settings::Domain;
 
 /// These extended errors come without a text (RFC 8914 §4.4 and §4.20).
 const STALE_CODES: [u16; 2] = [3, 19];
 
-/// A record type, by its name or its number.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
-pub(crate) struct QueryType(pub(crate) RecordType);
-
-impl Default for QueryType {
-    fn default() -> Self {
-        Self(RecordType::A)
-    }
-}
-
-impl FromStr for QueryType {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let number = || text.parse::<u16>().ok().map(RecordType::from);
-        parse_record_type(text).or_else(number).map(Self).ok_or_else(|| {
-            let text = rootsentry_anchors::format::text::excerpt(text);
-            format!("{text} is not a record type; give one such as A, AAAA, MX or TYPE65")
-        })
-    }
-}
-
-impl TryFrom<String> for QueryType {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        text.parse()
-    }
-}
-
-impl From<QueryType> for String {
-    fn from(qtype: QueryType) -> Self {
-        trace::type_name(qtype.0)
-    }
-}
-
 /// An address stands for its reverse name.
-pub(crate) fn command(name: &str, qtype: Option<QueryType>) -> Result<Command, String> {
+pub(crate) fn question(name: &str, qtype: Option<&str>) -> Result<(Name, RecordType)> {
+    const REMEDY: &str = "give one such as www.example.org";
+    ensure!(!name.contains("://"), "{} is a URL, and not a name; {REMEDY}", excerpt(name));
     let (name, usual) = match name.parse::<IpAddr>() {
-        Ok(address) => (Domain(address.into()), QueryType(RecordType::PTR)),
-        Err(_) => (name.parse()?, QueryType::default()),
+        Ok(address) => (address.into(), RecordType::PTR),
+        Err(_) => {
+            let name = trace::parse_name(name).map_err(|problem| anyhow!("{problem}; {REMEDY}"))?;
+            (name, RecordType::A)
+        }
     };
-    Ok(Command::Trace { name, qtype: qtype.unwrap_or(usual) })
+    let Some(text) = qtype else { return Ok((name, usual)) };
+    let qtype = parse_record_type(text).or_else(|| text.parse::<u16>().ok().map(RecordType::from));
+    let qtype = qtype.with_context(|| {
+        format!("{} is not a record type; give one such as A, AAAA, MX or TYPE65", excerpt(text))
+    })?;
+    Ok((name, qtype))
 }
 
 #[derive(Serialize, Deserialize)]
@@ -113,10 +85,10 @@ struct ExtendedError {
 }
 
 impl Trace {
-    pub(crate) fn new(name: &Name, qtype: QueryType, trace: trace::Trace) -> Self {
+    pub(crate) fn new(name: &Name, qtype: RecordType, trace: trace::Trace) -> Self {
         Self {
-            name: name.to_ascii(),
-            qtype: qtype.into(),
+            name: trace::text::name(name),
+            qtype: trace::text::record_type(qtype),
             time_ms: milliseconds(trace.time),
             steps: trace.events.into_iter().map(Step::from).collect(),
             steps_left_out: trace.left_out,
@@ -136,8 +108,8 @@ impl From<trace::Event> for Step {
         Self {
             at_ms: milliseconds(event.at),
             kind: event.kind.name().into(),
-            name: event.name.to_ascii(),
-            qtype: event.qtype.map(trace::type_name),
+            name: trace::text::name(&event.name),
+            qtype: event.qtype.map(trace::text::record_type),
             server: exchange.map(|exchange| exchange.server),
             transport: exchange.map(|exchange| exchange.transport.into()),
             time_ms: exchange.and_then(|exchange| exchange.time).map(milliseconds),

@@ -11,7 +11,7 @@ use rootsentry_sentinel::{Reason, Stage};
 use serde_json::{Value, json, to_value};
 
 use super::{Daemon, MAX_TRACES};
-use crate::control::trace::Trace;
+use crate::control::trace::{self, Trace};
 use crate::control::{Command, Interface, Status, WayIn};
 use crate::settings::Domain;
 
@@ -50,12 +50,13 @@ impl Daemon {
                 negative()?
             }
             Command::Signals => to_value(self.resolver()?.signals())?,
-            Command::Trace { name: Domain(name), qtype } => {
+            Command::Trace { name, qtype } => {
+                let (name, qtype) = trace::question(&name, qtype.as_deref())?;
                 let resolver = self.resolver()?;
                 let _seat = self.traces.try_acquire().ok().with_context(|| {
                     format!("{MAX_TRACES} traces are running already; try again in ten seconds")
                 })?;
-                let trace = resolver.trace(&name, qtype.0).await;
+                let trace = resolver.trace(&name, qtype).await;
                 let trace = trace.context("the resolver gave no reply; see the daemon's log")?;
                 to_value(Trace::new(&name, qtype, trace))?
             }
