@@ -100,7 +100,7 @@ pub(super) async fn refuse_http_1(stream: &mut (impl AsyncRead + AsyncWrite + Un
     );
     let refuse = async {
         // Some clients drop a response that comes before their request.
-        stream.read(&mut [0]).await?;
+        stream.read_u8().await?;
         stream.write_all(response.as_bytes()).await?;
         stream.shutdown().await?;
         // RFC 9112 §9.6: closing with the request unread could reset the response away.
@@ -201,16 +201,16 @@ impl<'a> Streams<'a> {
     ) -> Option<(Responder, Result<Bytes, Refusal>)> {
         let (head, stream) = request.into_parts();
         let mut body = match request::inspect(&head) {
-            Ok(Query::InBody) => Body::new(stream),
+            Ok(Query::InBody) => Body::new(stream, None),
             Ok(Query::InUrl(query)) => return Some((responder, Ok(query))),
-            Err(refusal) => return Some((responder, Err(refusal))),
+            Err(refusal) => Body::new(stream, Some(refusal)),
         };
         if let Poll::Ready(query) = body.poll(cx) {
             return Some((responder, query));
         }
         self.bodies.push(Box::pin(async move {
             let query = timeout(BODY_TIME, poll_fn(|cx| body.poll(cx))).await;
-            (responder, query.unwrap_or(Err(Refusal::SlowBody)))
+            (responder, query.unwrap_or_else(|_| Err(body.give_up())))
         }));
         None
     }

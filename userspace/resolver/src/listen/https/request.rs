@@ -13,6 +13,8 @@ const PATH: &str = "/dns-query";
 pub(super) const MEDIA_TYPE: &str = "application/dns-message";
 /// A query for the longest name, padded and with a cookie, takes a tenth of this.
 const MAX_QUERY_LEN: usize = 4096;
+/// How much of a refused body is waited for.
+const MAX_DISCARDED: usize = 32 << 10;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Query {
@@ -88,29 +90,41 @@ fn from_parameters(parameters: &str) -> Result<Bytes, Refusal> {
     BASE64URL_NOPAD.decode(value.as_bytes()).map(Bytes::from).map_err(|_| Refusal::Encoding)
 }
 
-/// The body of a POST. h2 gives its share of the window back when it is dropped.
+/// The body of a request. h2 gives its share of the window back when it is dropped.
+///
+/// A refusal waits for the body's end. RFC 9113 §8.1 allows an earlier one, but that resets the
+/// stream, and curl then shows an error in place of the response.
 pub(super) struct Body {
     stream: RecvStream,
     received: Vec<u8>,
+    len: usize,
+    refusal: Option<Refusal>,
 }
 
 impl Body {
-    pub(super) fn new(stream: RecvStream) -> Self {
-        Self { stream, received: Vec::new() }
+    pub(super) fn new(stream: RecvStream, refusal: Option<Refusal>) -> Self {
+        Self { stream, received: Vec::new(), len: 0, refusal }
     }
 
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Bytes, Refusal>> {
-        while let Some(piece) = ready!(self.stream.poll_data(cx)) {
+        while self.len <= MAX_DISCARDED
+            && let Some(piece) = ready!(self.stream.poll_data(cx))
+        {
             let piece = piece.map_err(|_| Refusal::NotAQuery)?;
-            if self.received.len() + piece.len() > MAX_QUERY_LEN {
-                return Poll::Ready(Err(Refusal::LongBody));
-            }
-            if self.received.is_empty() && self.stream.is_end_stream() {
+            self.len += piece.len();
+            if self.refusal.is_some() || self.len > MAX_QUERY_LEN {
+                self.refusal.get_or_insert(Refusal::LongBody);
+            } else if self.received.is_empty() && self.stream.is_end_stream() {
                 return Poll::Ready(Ok(piece));
+            } else {
+                self.received.extend_from_slice(&piece);
             }
-            self.received.extend_from_slice(&piece);
         }
-        Poll::Ready(Ok(std::mem::take(&mut self.received).into()))
+        Poll::Ready(self.refusal.map_or_else(|| Ok(std::mem::take(&mut self.received).into()), Err))
+    }
+
+    pub(super) fn give_up(self) -> Refusal {
+        self.refusal.unwrap_or(Refusal::SlowBody)
     }
 }
 
