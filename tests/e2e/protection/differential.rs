@@ -124,7 +124,7 @@ fn all_three_paths_give_the_same_replies_while_settings_change() {
 
         // The paths could agree on ignoring a setting.
         let local = format!("NoError {address}");
-        let (set, unset) = ([&*local, &local], ["NXDomain", "NXDomain"]);
+        let (set, unset) = ([&*local, &local], ["NXDomain", "NXDomain AD"]);
         let [from_hosts, from_zone] = if settings.is_empty() { unset } else { set };
         expect(&lab, &[("nas.home.arpa. A", from_hosts), ("www.office. A", from_zone)]);
         if !settings.is_empty() {
