@@ -4,6 +4,7 @@
 mod proofs;
 
 use std::net::{IpAddr, Ipv4Addr};
+use std::num::NonZeroU32;
 use std::sync::{Arc, LazyLock};
 
 use jiff::Timestamp;
@@ -11,7 +12,7 @@ use rootsentry_anchors::format::{self, Format, text};
 use rootsentry_anchors::{AnchorSet, KSK_2017};
 use rootsentry_datapath::Responder;
 use rootsentry_datapath::udp::Peer;
-use rootsentry_resolver::{Bypass, Config, Resolver, Trust};
+use rootsentry_resolver::{Bypass, Config, Options, Resolver, Trust};
 use rootsentry_sentinel::frame::Datagram;
 use rootsentry_sentinel::message::Question;
 use rootsentry_sentinel::{Dialects, TagSet, filter_frame, filter_response};
@@ -93,7 +94,12 @@ pub fn captures(input: &[u8]) {
 pub fn messages(input: &[u8]) {
     static RUNTIME: LazyLock<Runtime> =
         LazyLock::new(|| Builder::new_current_thread().build().expect("a runtime"));
-    static RESOLVER: LazyLock<Arc<Bypass>> = LazyLock::new(|| {
+    // The last is nearly always over its limit.
+    static RESOLVERS: LazyLock<[Arc<Bypass>; 3]> =
+        LazyLock::new(|| [0, u32::MAX, 1].map(NonZeroU32::new).map(resolver));
+    const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+
+    fn resolver(rate_limit: Option<NonZeroU32>) -> Arc<Bypass> {
         let config = Config {
             allow: vec![CLIENT.into()],
             dialects: verdicts().0,
@@ -107,14 +113,20 @@ pub fn messages(input: &[u8]) {
             cache_size: 1 << 20,
         };
         let trust = Trust { anchors: Arc::clone(&ANCHORS), insecure: Vec::new() };
-        Bypass::new(&Resolver::new(config, trust, RUNTIME.handle().clone()))
-    });
-    const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+        let resolver = Resolver::new(config, trust, RUNTIME.handle().clone());
+        let mut options = Options::default();
+        options.rate_limit = rate_limit;
+        options.server_id = rate_limit.map(|_| vec![b'n'; Options::MAX_SERVER_ID_LEN]);
+        resolver.set_options(options);
+        Bypass::new(&resolver)
+    }
 
     let (peer, mut reply) =
         (Peer { remote: (CLIENT, 1053).into(), local: CLIENT, interface: 1 }, [0; 1500]);
-    if let Some(len) = RESOLVER.session().answer(input, &peer, &mut reply, None) {
-        assert!((12..=1232).contains(&len) && reply[..2] == input[..2] && reply[2] & 0x80 != 0);
+    for resolver in RESOLVERS.iter() {
+        if let Some(len) = resolver.session().answer(input, &peer, &mut reply, None) {
+            assert!((12..=1232).contains(&len) && reply[..2] == input[..2] && reply[2] & 0x80 != 0);
+        }
     }
     rootsentry_resolver::read_any_reply(input);
 }
