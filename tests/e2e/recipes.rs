@@ -1,5 +1,6 @@
 //! The package under a real systemd, and the manual's recipes as they are printed.
 
+mod deployments;
 mod dnsdist;
 pub mod published_port;
 
@@ -25,7 +26,10 @@ impl Host {
     /// A Debian host whose dns-root-data describes the lab's root, with the package installed.
     fn new() -> Self {
         let lab = Lab::new(Wiring::default());
-        let internet = Internet::standard(&lab);
+        Self::on(Internet::standard(&lab), lab)
+    }
+
+    fn on(internet: Internet, lab: Lab) -> Self {
         let packages = fs::read_dir(binary().with_file_name("../debian"));
         let package =
             packages.expect("CANNOT RUN: there is no .deb; use `cargo xtask test`").next();
