@@ -1,6 +1,7 @@
 //! Forwarding to real resolvers over TLS.
 
 use std::net::IpAddr;
+use std::process::Command;
 use std::time::Duration;
 
 use rootsentry_lab::{Ask, CertificateAuthority, Client, Clock, Daemon, Lab, Peer, Run, wait_for};
@@ -120,6 +121,39 @@ fn a_wrong_certificate_fails_with_its_reason_until_it_is_mended() {
     clock.set_days(31);
     reload(HOST, "ca");
     fails_with("c.unsigned", "its certificate has expired");
+}
+
+#[test]
+fn a_self_signed_certificate_counts_if_it_is_named_and_has_the_name_and_is_current() {
+    let (lab, internet) = standard();
+    for file in ["server", "other"] {
+        let arguments = format!(
+            "req -x509 -days 30 -newkey ed25519 -nodes -keyout {file}.key -out {file}.pem \
+             -subj /CN={HOST} -addext subjectAltName=DNS:{HOST}"
+        );
+        Command::new("openssl").args(arguments.split(' ')).current_dir(lab.path("")).run();
+    }
+    let _unbound = Peer::Unbound.setup(&lab, &internet).at(RELAY).encrypted().start();
+    let clock = Clock::new(&lab);
+    let start = |name: &str, file: &str| {
+        let flags = format!(
+            "serve {} --no-validation --forward tls://{RELAY}#{name} --tls-ca {file}.pem",
+            Daemon::resolver_flags(&lab)
+        );
+        Daemon::spawn(&lab, clock.govern(&mut Daemon::command(&lab, &flags)))
+    };
+    for (name, file, days, reason) in [
+        (HOST, "other", 0, "unknown issuer"),
+        ("wrong.test", "server", 0, "not valid for the name"),
+        (HOST, "server", 31, "has expired"),
+    ] {
+        clock.set_days(days);
+        let _daemon = start(name, file);
+        expect_failure(&lab, "a.unsigned", NETWORK_ERROR, reason);
+    }
+    clock.set_days(0);
+    let _daemon = start(HOST, "server");
+    expect(&lab, &[("a.unsigned. A", "NoError 203.0.113.1")]);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod certificate;
 mod roots;
+mod self_signed;
 mod validity;
 
 use std::path::{Path, PathBuf};

@@ -17,6 +17,9 @@ impl Validator<'_> {
         if failure.is_ours() || anchor == zone || signers.iter().any(|each| !zone.zone_of(each)) {
             return failure;
         }
+        if failure.error.code == InfoCode::NetworkError {
+            return failure;
+        }
         let is_bogus = failure.kind == FailureKind::Bogus;
         let is_apex_at_fault = match &signers[..] {
             [] => true,

@@ -14,6 +14,7 @@ use std::process::ExitCode;
 use anyhow::{Result, anyhow};
 use jiff::Timestamp;
 use rootsentry_anchors::{AnchorSet, format};
+use rootsentry_resolver::RouteKind;
 use rootsentry_tls::Certificate;
 
 use self::advice::paths;
@@ -116,6 +117,11 @@ fn examine_resolver_files(settings: &Settings, report: &mut Report) {
             }
         }
         Err(error) => report.add("files", Grade::Error, error),
+    }
+    for (kind, subject) in [(RouteKind::Forward, "forward zone"), (RouteKind::Stub, "stub zone")] {
+        for route in settings.routes(kind) {
+            report.add(subject, Grade::Ok, route);
+        }
     }
     if let Some((chain, key)) = settings.certificate_files() {
         let pair = Certificate::load(chain, key).map_err(anyhow::Error::from);

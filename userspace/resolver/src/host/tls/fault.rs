@@ -57,7 +57,8 @@ fn explain(problem: &CertificateError, name: &str) -> String {
         }
         // `openssl req -x509` makes these by default.
         Other(cause) if cause.to_string().contains("CaUsedAsEndEntity") => {
-            "its certificate is an authority's; have one issued with CA:FALSE".into()
+            "its certificate is an authority's own, from an unknown issuer; name it with --tls-ca"
+                .into()
         }
         other => format!("its certificate is invalid: {other}"),
     }
