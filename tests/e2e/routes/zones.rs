@@ -3,10 +3,10 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use hickory_proto::rr::RecordType::NS;
-use rootsentry_lab::{Internet, Key, Lab, Peer, Run, Wiring, Zone};
+use rootsentry_lab::{Daemon, Internet, Key, Lab, Peer, Run, Wiring, Zone};
 
 use super::expect_failure;
-use crate::fixtures::{RELAY, SECOND_RELAY, ask, delegation_to, expect, serve, zone_at};
+use crate::fixtures::{RELAY, SECOND_RELAY, ask, delegation_to, expect, serve, sign, zone_at};
 use crate::scripted::{Scripted, a, answer_all, cname, ns, qname};
 use crate::serve::standard;
 
@@ -19,7 +19,10 @@ fn nsd_serves_stub_zones_that_are_private_signed_or_built_in() {
     let view = |records| Zone::new("split.", records).signed(&lab, &[&key], "");
     let _internet = Internet::new(&lab, &[view("www A 203.0.113.1")], "");
     let child = zone_at(RELAY, "lab.corp.", "www A 10.0.0.2");
+    let island = sign(&lab, Zone::new("island.", "www A 10.0.0.5"), "");
+    lab.write("island.ds", &island.ds);
     let zones = [
+        island,
         Zone::new("corp.", &format!("www A 10.0.0.1\n{}", delegation_to(RELAY, &child))),
         view("www A 10.0.0.3"),
         Zone::new("home.arpa.", "nas A 10.0.0.4"),
@@ -27,7 +30,7 @@ fn nsd_serves_stub_zones_that_are_private_signed_or_built_in() {
     ];
     let _servers = [Zone::serve(&lab, LOOPBACK, &zones), Zone::serve(&lab, RELAY, &[child])];
     let stubs = zones.map(|zone| format!("--stub-zone {}={LOOPBACK} ", zone.name)).concat();
-    let daemon = serve(&lab, &stubs);
+    let daemon = Daemon::serve(&lab, &format!("{stubs} --anchors island.ds --no-tracking"));
 
     const REMEDY: &str = "if it is private, add --insecure corp";
     for name in ["www.corp", "other.corp"] {
@@ -45,6 +48,7 @@ fn nsd_serves_stub_zones_that_are_private_signed_or_built_in() {
             ("www.lab.corp. A", "NoError 10.0.0.2"),
             ("www.split. A", "NoError AD 10.0.0.3"),
             ("other.split. A", "NXDomain AD"),
+            ("www.island. A", "NoError AD 10.0.0.5"),
             ("nas.home.arpa. A", "NoError 10.0.0.4"),
             ("4.0.0.10.in-addr.arpa. PTR", "NoError PTR"),
             ("4.0.1.10.in-addr.arpa. PTR", "NXDomain"),

@@ -16,7 +16,7 @@ fn route(sim: &Simulation, routes: &[(&str, RouteKind, &str)], insecure: &[&str]
     let mut options = Options::default();
     for &(zone, kind, server) in routes {
         let server = Server::new(SocketAddr::from((sim.server(server), PORT)), None);
-        options.routes.push(Route::new(zone.parse().unwrap(), kind, vec![server]));
+        options.routes.push(Route::new(zone.parse().expect("a name"), kind, vec![server]));
     }
     sim.reload(options, insecure);
 }
