@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use rootsentry_lab::{CertificateAuthority, Daemon, Lab, Run, wait_for};
+use rootsentry_lab::{CertificateAuthority, Clock, Daemon, Lab, Run, wait_for};
 use rootsentry_tls::rustls::pki_types::CertificateDer;
 use rootsentry_tls::rustls::pki_types::pem::PemObject;
 
@@ -12,6 +12,16 @@ use crate::fixtures;
 
 fn shell(lab: &Lab, script: &str) {
     lab.server.shell(&format!("cd {}\n{script}", lab.path("").display()));
+}
+
+fn check(lab: &Lab, chain: &str, key: &str, clock: Option<&Clock>) -> String {
+    let listeners = "listen = '192.0.2.53'\nlisten-tls = '192.0.2.53'";
+    lab.write("conf", format!("{listeners}\ntls-cert = '{chain}'\ntls-key = '{key}'\n"));
+    let mut command = Daemon::command(lab, "check --config conf");
+    if let Some(clock) = clock {
+        clock.govern(&mut command);
+    }
+    String::from_utf8_lossy(&command.output().unwrap().stdout).into()
 }
 
 #[track_caller]
@@ -65,7 +75,7 @@ fn a_renewal_is_taken_up_however_it_is_made_and_a_bad_one_is_not() {
 #[test]
 fn a_certificate_that_is_out_of_its_dates_or_nearly_so_is_warned_of() {
     let mut clock = None;
-    let World { daemon, .. } = &World::with(|lab| {
+    let World { lab, daemon, .. } = &World::with(|lab| {
         let (daemon, its_clock) = fixtures::serve_with_clock(lab, FLAGS);
         clock = Some(its_clock);
         daemon
@@ -82,6 +92,10 @@ fn a_certificate_that_is_out_of_its_dates_or_nearly_so_is_warned_of() {
                 .then_some(())
         });
     }
+
+    clock.as_ref().unwrap().set_days(31);
+    let report = check(lab, "server.pem", "server.key", clock.as_ref());
+    assert!(report.contains("expired at"), "{report}");
 }
 
 #[test]
@@ -128,10 +142,7 @@ fn the_usual_forms_of_key_are_read_and_the_others_are_explained() {
         ("backwards.pem", "server.key", "before its issuers'"),
         ("server.key", "server.pem", "server.key holds no certificate"),
     ] {
-        let listeners = "listen = '192.0.2.53'\nlisten-tls = '192.0.2.53'";
-        lab.write("conf", format!("{listeners}\ntls-cert = '{chain}'\ntls-key = '{key}'\n"));
-        let output = Daemon::command(&lab, "check --config conf").output().unwrap();
-        let report = String::from_utf8_lossy(&output.stdout);
-        assert!(report.contains(outcome), "{chain} {key}: {output:?}");
+        let report = check(&lab, chain, key, None);
+        assert!(report.contains(outcome), "{chain} {key}: {report}");
     }
 }

@@ -125,6 +125,9 @@ fn examine_resolver_files(settings: &Settings, report: &mut Report) {
     }
     if let Some((chain, key)) = settings.certificate_files() {
         let pair = Certificate::load(chain, key).map_err(anyhow::Error::from);
+        if let Some(doubt) = pair.as_deref().ok().and_then(crate::daemon::doubt_about_dates) {
+            report.add("certificate", Grade::Warning, doubt);
+        }
         let pair = pair.map(|_| format!("{} matches its key", chain.display()));
         report.judge("certificate", Grade::Error, pair);
     }

@@ -28,6 +28,7 @@ use rootsentry_datapath::{Datapath, Policy};
 use rootsentry_resolver::Resolver;
 
 use self::certificate::ServerCertificate;
+pub(crate) use self::certificate::doubt_about_dates;
 use self::hosted::Hosted;
 use self::negative::NegativeAnchors;
 pub(crate) use self::privileges::find_user;
