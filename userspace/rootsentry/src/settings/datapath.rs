@@ -39,7 +39,7 @@ impl Settings {
             "--cache is for the filter; leave it out, since `serve` has its in-kernel cache anyway"
         );
         ensure!(
-            role == Role::Filter || self.rewrite.is_none(),
+            role == Role::Filter || self.rewrite != Some(Rewriter::Kernel),
             "--rewrite is for the filter; leave it out, since `serve` has nothing to rewrite"
         );
         ensure!(
