@@ -98,6 +98,18 @@ fn the_packaged_configuration_and_the_manual_have_every_key() {
 }
 
 #[test]
+fn an_open_resolver_with_no_rate_limit_is_warned_of() {
+    let lab = Lab::new(Wiring::default());
+    let warns = |flags: &str| {
+        let report =
+            Daemon::command(&lab, &format!("check --control c --state-dir s {flags}")).run();
+        report.lines().any(|line| line.starts_with("warning") && line.contains("--rate-limit"))
+    };
+    let flags = ["--allow ::/0", "--allow ::/0 --rate-limit 300", "--allow 192.0.2.0/24"];
+    assert_eq!(flags.map(warns), [true, false, false]);
+}
+
+#[test]
 fn anchors_with_no_root_key_are_warned_of() {
     let lab = Lab::new(Wiring::default());
     lab.write("zone.lua", format!("addTA('example.', '7 13 2 {:064x}')\n", 7));

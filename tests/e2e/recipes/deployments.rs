@@ -66,7 +66,7 @@ fn a_public_resolver_serves_every_transport_limits_floods_and_takes_a_new_certif
 
     let (client, ask) = (Client::new(&lab.client, (SERVER_V4, 53)), Ask::new("www.signed."));
     assert!((0..20_000).any(|_| client.ask(&ask).metadata.truncation));
-    let metrics = container.shell("curl -sSf http://127.0.0.1:9153/metrics");
+    let metrics = container.shell("curl -sSf http://127.0.0.1:9509/metrics");
     assert!(metrics.contains("rate_limited_total") && !metrics.contains("rate_limited_total 0"));
 
     // The new one is from a new authority, so only it can pass.

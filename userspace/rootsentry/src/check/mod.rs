@@ -63,6 +63,11 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
         settings.resolver_config().map(|_| format!("{source}, for `{}`", word(role))),
     );
     examine_resolver_files(settings, report);
+    if settings.is_open_to_forgery() {
+        let advice = "--allow lets everybody in, so forged queries could flood others; \
+                      add --rate-limit, unless a firewall keeps the internet out";
+        report.add("rate limit", Grade::Warning, advice);
+    }
     let running = client::ask(settings.control(), &Command::Status).ok();
     let running: Option<Status> = running.and_then(|status| serde_json::from_value(status).ok());
     for warning in running.iter().flat_map(|status| &status.warnings) {

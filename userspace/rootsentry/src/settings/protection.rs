@@ -27,6 +27,10 @@ impl Settings {
         Ok(())
     }
 
+    pub(crate) fn is_open_to_forgery(&self) -> bool {
+        self.rate_limit.is_none() && self.allow.iter().any(|network| network.0.prefix_len() == 0)
+    }
+
     pub(super) fn add_protection(&self, options: &mut Options) -> Result<()> {
         options.no_private_answers = self.no_private_answers;
         options.private_domains = self.private_domain.iter().map(|name| name.0.clone()).collect();
