@@ -9,6 +9,7 @@ pub(crate) const PEERS: &[&str] = &[
     "bind9",
     "bind9-dnsutils",
     "bind9-utils",
+    "ca-certificates",
     "chromium",
     "curl",
     "dns-root-data",
