@@ -1,8 +1,11 @@
 //! `rootsentry check`.
 
 use std::fs;
+use std::net::TcpListener;
 
-use rootsentry_lab::{Ask, Client, Clock, Daemon, Internet, Lab, Peer, Run, SERVER_V4, Wiring};
+use rootsentry_lab::{
+    Ask, CertificateAuthority, Client, Clock, Daemon, Internet, Lab, Peer, Run, SERVER_V4, Wiring,
+};
 
 use crate::mock::{self, ds};
 
@@ -34,6 +37,7 @@ fn the_validator_and_its_anchors_are_found_and_the_advice_works() {
 fn each_fault_is_named_with_its_remedy() {
     let lab = Lab::new(Wiring::default());
     lab.write("typo.toml", "# mine\n\nancors = 'x'\n");
+    lab.write("twice.toml", "hosts = 'a'\nhosts = 'b'\n");
     lab.write("garbage", "this is no anchor\n");
     lab.write("good", ds(1));
     fs::create_dir(lab.path("state")).unwrap();
@@ -64,6 +68,10 @@ fn each_fault_is_named_with_its_remedy() {
         ("--interface eth0", "is already attached"),
         ("--role filter", "no interface to filter"),
         ("--state-dir state", "there is no good copy"),
+        ("--rate-limit 0", "leave it out for no limit"),
+        ("--config twice.toml", "line 2: duplicate key; give it once"),
+        ("--cookie-secret 000102030405060708090a0b0c0d0e0f", "takes the name of a file"),
+        ("--listen 192.0.2.53 --metrics 192.0.2.53:53", "share a port"),
         ("--user ghost", "no user ghost"),
     ] {
         let refusal = check(flags).fail();
@@ -137,4 +145,41 @@ fn lua_that_would_have_to_be_run_gives_its_own_keys_with_a_warning() {
     lab.write("if.lua", format!("clearTA()\nif true then\naddTA('.', '7 13 2 {:064x}')\nend\n", 7));
     let report = Daemon::command(&lab, "check --control c --anchors if.lua --state-dir s").run();
     assert!(report.contains("root keys 7 ") && report.contains("may differ"), "{report}");
+}
+
+#[test]
+fn a_setting_that_does_nothing_is_warned_of_by_check_and_by_the_daemon() {
+    let lab = Lab::new(Wiring::default());
+    CertificateAuthority::standard(&lab);
+    let flags = "--no-validation --private-domain *.vpn --insecure *.corp --tls-cert server.pem \
+                 --tls-ca ca.pem --forward 127.0.0.9:853";
+    let report = Daemon::command(&lab, &format!("check --control c {flags}")).run();
+    let daemon = Daemon::start(&lab, &format!("serve {flags}"));
+    let warnings = daemon.warnings();
+    for remedy in [
+        "add --no-private-answers",
+        "write --private-domain vpn.",
+        "write --insecure corp.",
+        "add --listen-tls",
+        "--tls-ca does nothing",
+        "write tls://127.0.0.9:853#NAME",
+    ] {
+        assert!(report.contains(remedy) && warnings.contains(remedy), "{report}{warnings}");
+    }
+    assert_eq!(daemon.json("flush *.corp")["flushed"], "corp.");
+    assert!(daemon.ctl("insecure add *.corp").fail().contains("leave out the `*.`"));
+}
+
+#[test]
+fn a_tcp_port_that_another_server_has_is_warned_of() {
+    let lab = Lab::new(Wiring::default());
+    CertificateAuthority::standard(&lab);
+    let _web_server = lab.server.enter(|| TcpListener::bind("0.0.0.0:443")).unwrap();
+    let common = "--no-validation --tls-cert server.pem --tls-key server.key \
+                  --listen-tls 192.0.2.53 --metrics 192.0.2.53:9153";
+    let daemon = Daemon::start(&lab, &format!("serve {common}"));
+    let mut check = Daemon::command(&lab, &format!("check {common} --listen-https 192.0.2.53"));
+    let report = check.arg("--control").arg(&daemon.control).run();
+    let warnings: Vec<_> = report.lines().filter(|line| line.starts_with("warning")).collect();
+    assert!(matches!(warnings[..], [one] if one.contains("listen on 192.0.2.53:443")), "{report}");
 }

@@ -11,6 +11,8 @@ fn routes_that_clash_are_refused() {
         ("--forward 192.0.2.8 --forward-zone .=tls://192.0.2.9#a", "every server as tls://"),
         ("--forward-zone a=tls://192.0.2.9#a,tls://192.0.2.9#b", "each address one name"),
         ("--forward-zone a=192.0.2.9 --stub-zone A.=192.0.2.8", "both forwarded and a stub zone"),
+        ("--forward 192.0.2.8,192.0.2.9", "give --forward once for each"),
+        ("--listen 127.0.0.1 --forward ::ffff:127.0.0.1", "this resolver's own address"),
         ("--stub-zone a=tls://192.0.2.9#a", "use --forward-zone"),
         ("--listen 0.0.0.0 --stub-zone a=127.0.0.1", "this resolver's own address"),
         ("--forward tls://192.0.2.9#a --tls-ca empty.pem", "empty.pem holds no certificate"),

@@ -18,9 +18,8 @@ impl MissingAddresses {
 
     /// Looks again, and returns whether anything has changed.
     pub(crate) fn follow(&mut self, settings: &Settings) -> bool {
-        let configured =
-            settings.listening().chain(settings.metrics.map(|address| (address, "--metrics")));
-        let missing = configured
+        let missing = settings
+            .addresses()
             .filter(|each| is_missing(each.0).unwrap_or_else(|| self.0.contains(each)))
             .collect();
         std::mem::replace(&mut self.0, missing) != self.0

@@ -1,8 +1,8 @@
 //! Checks of the host: its clock, kernel and addresses.
 
 use std::fs;
-use std::io::ErrorKind;
-use std::net::{SocketAddr, UdpSocket};
+use std::io::{self, ErrorKind};
+use std::net::{SocketAddr, TcpListener, UdpSocket};
 
 use anyhow::{Result, anyhow, ensure};
 use jiff::Timestamp;
@@ -41,16 +41,30 @@ pub(super) fn kernel_version() -> Result<String> {
     Ok(format!("Linux {release}; check as root to try the eBPF programs on it"))
 }
 
-pub(super) fn address(address: SocketAddr) -> Result<String> {
+pub(super) fn udp_address(address: SocketAddr) -> Result<String> {
     // A moment on the real port could swallow a client's query, but only if nothing serves it.
-    UdpSocket::bind(address).map(|_| format!("{address} is free")).map_err(|error| {
+    explain_bind(UdpSocket::bind(address), address, "--listen", "put the filter in front of that")
+}
+
+pub(super) fn tcp_address(address: SocketAddr, flag: &str) -> Result<String> {
+    explain_bind(TcpListener::bind(address), address, flag, &format!("choose another with {flag}"))
+}
+
+/// `alternative` is what to do, other than stop it, if another server has the address.
+fn explain_bind<Socket>(
+    bound: io::Result<Socket>,
+    address: SocketAddr,
+    flag: &str,
+    alternative: &str,
+) -> Result<String> {
+    bound.map(|_| format!("{address} is free")).map_err(|error| {
         let remedy = match error.kind() {
-            ErrorKind::AddrNotAvailable => return anyhow!(addresses::warning(address, "--listen")),
-            ErrorKind::AddrInUse => {
-                "stop the server that has it, or put the filter in front of that"
+            ErrorKind::AddrNotAvailable => return anyhow!(addresses::warning(address, flag)),
+            ErrorKind::AddrInUse => format!("stop the server that has it, or {alternative}"),
+            ErrorKind::PermissionDenied => "start as root, or as the packaged service".into(),
+            _ => {
+                format!("check that {flag} names a unicast address, of a family that this host has")
             }
-            ErrorKind::PermissionDenied => "start as root, or as the packaged service",
-            _ => "check that --listen names a unicast address, of a family that this host has",
         };
         anyhow!("cannot listen on {address}: {error}; {remedy}")
     })

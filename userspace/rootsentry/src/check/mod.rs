@@ -19,8 +19,7 @@ use rootsentry_tls::Certificate;
 
 use self::advice::paths;
 use self::report::{Grade, Report};
-use crate::addresses;
-use crate::control::{Command, Status, client};
+use crate::control::{Command, Status, WarningKind, client};
 use crate::output::{list, print, print_json, word};
 use crate::settings::Settings;
 
@@ -62,6 +61,9 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
         Grade::Error,
         settings.resolver_config().map(|_| format!("{source}, for `{}`", word(role))),
     );
+    for doubt in settings.doubts() {
+        report.add("configuration", Grade::Warning, doubt);
+    }
     examine_resolver_files(settings, report);
     if settings.is_open_to_forgery() {
         let advice = "--allow lets everybody in, so forged queries could flood others; \
@@ -70,7 +72,9 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
     }
     let running = client::ask(settings.control(), &Command::Status).ok();
     let running: Option<Status> = running.and_then(|status| serde_json::from_value(status).ok());
-    for warning in running.iter().flat_map(|status| &status.warnings) {
+    let warnings = running.iter().flat_map(|status| &status.warnings);
+    // The settings that count are those just read, whose own doubts have been given.
+    for warning in warnings.filter(|warning| warning.kind != WarningKind::DoubtfulSetting) {
         let grade = if warning.kind.makes_sentinel_lie() { Grade::Error } else { Grade::Warning };
         report.add("daemon", grade, &warning.message);
     }
@@ -88,17 +92,7 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
         report.judge("user", Grade::Error, crate::daemon::find_user(user).map(|user| user.name));
     }
     datapath::examine(role, settings, running.as_ref(), report);
-    let is_ours = |listen| running.as_ref().is_some_and(|status| status.listen.contains(listen));
-    for listen in settings.listen.iter().filter(|listen| !is_ours(listen)) {
-        report.judge("address", Grade::Warning, host::address(listen.0));
-    }
-    let encrypted = settings.listening().skip(settings.listen.len());
-    let others = encrypted.chain(settings.metrics.map(|address| (address, "--metrics")));
-    for (address, flag) in others.filter(|_| running.is_none()) {
-        if addresses::is_missing(address) == Some(true) {
-            report.add("address", Grade::Warning, addresses::warning(address, flag));
-        }
-    }
+    examine_addresses(settings, running.as_ref(), report);
 
     let is_unconfigured =
         given.role.is_none() && given.listen.is_empty() && given.interface.is_empty();
@@ -109,6 +103,26 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
         (None, Some(validator)) => advice::add_filter(&validator, settings.config.as_deref()),
         (None, None) => advice::start(role, settings.config.as_deref()),
     };
+}
+
+/// Tries those that a running daemon does not have itself.
+fn examine_addresses(settings: &Settings, running: Option<&Status>, report: &mut Report) {
+    let is_ours = |listen| running.is_some_and(|status| status.listen.contains(listen));
+    for listen in settings.listen.iter().filter(|listen| !is_ours(listen)) {
+        report.judge("address", Grade::Warning, host::udp_address(listen.0));
+    }
+    let has_port = |status: &Status, port| {
+        let tls = status.listen_tls.iter().map(|listen| listen.0);
+        tls.chain(status.listen_https.iter().map(|listen| listen.0)).any(|own| own.port() == port)
+    };
+    for (address, flag) in settings.addresses().skip(settings.listen.len()) {
+        // A daemon does not say where its metrics are.
+        let may_be_ours =
+            |status| settings.metrics == Some(address) || has_port(status, address.port());
+        if !running.is_some_and(may_be_ours) {
+            report.judge("address", Grade::Warning, host::tcp_address(address, flag));
+        }
+    }
 }
 
 fn examine_resolver_files(settings: &Settings, report: &mut Report) {

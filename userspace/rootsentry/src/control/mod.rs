@@ -132,6 +132,8 @@ pub(crate) enum WarningKind {
     DoubtfulLocalNames,
     /// No connection can be made to a TLS forwarder.
     ForwarderUnusable,
+    /// A setting cannot do what was meant by it.
+    DoubtfulSetting,
 }
 
 impl WarningKind {

@@ -31,6 +31,8 @@ impl Daemon {
             }
             Command::Flush { name } => {
                 let (has_cache, name) = (self.state().settings.cache, or_root(name));
+                // To an operator, `*.example` means every name there.
+                let name = if name.is_wildcard() { name.base_name() } else { name };
                 let resolver =
                     if has_cache { self.resolver().ok() } else { Some(self.resolver()?) };
                 self.change(|state| {

@@ -22,6 +22,10 @@ impl NegativeAnchors {
             !lifetime.is_zero() && lifetime <= MAX_LIFETIME,
             "a negative anchor lasts from a second to a week; for good, configure `insecure`"
         );
+        ensure!(
+            !domain.0.is_wildcard(),
+            "a negative anchor covers every name below its domain; leave out the `*.`"
+        );
         self.0.retain(|(known, ..)| *known != domain);
         ensure!(self.0.len() < MAX_DOMAINS, "there are {MAX_DOMAINS} already; remove some first");
         self.0.push((domain, Timestamp::now() + lifetime, Instant::now() + lifetime));

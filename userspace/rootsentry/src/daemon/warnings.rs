@@ -48,6 +48,8 @@ impl State {
         warnings.extend(
             self.certificate.failure.iter().map(|text| WarningKind::BadCertificate.saying(text)),
         );
+        let doubts = self.settings.doubts().into_iter();
+        warnings.extend(doubts.map(|doubt| WarningKind::DoubtfulSetting.saying(doubt)));
         let doubts = self.resolver_options.local_names.iter().flat_map(|names| names.doubts());
         warnings.extend(doubts.map(|doubt| WarningKind::DoubtfulLocalNames.saying(doubt)));
         let problems = self.hosted.iter().flat_map(|hosted| hosted.resolver.forwarder_problems());

@@ -92,7 +92,7 @@ impl Settings {
         options.clients = self.client_entries.unwrap_or(options.clients);
         options.rewrite_in_kernel = self.rewrite == Some(Rewriter::Kernel);
         options.filter_cache = self.cache;
-        options.rate_limit = self.rate_limit;
+        options.rate_limit = self.rate_limit();
         let has_cookies = self.rate_limit.is_some() || self.cookie_secret.is_some();
         options.answered_options.extend(has_cookies.then_some(OPTION_COOKIE));
         options.answered_options.extend(self.server_id.as_ref().map(|_| OPTION_NSID));

@@ -37,6 +37,11 @@ fn explain(text: &str, error: &toml::de::Error) -> String {
     {
         return format!("line {line}: unknown key `{key}`; did you mean `{nearest}`?");
     }
+    if message.starts_with("duplicate key") {
+        return format!(
+            "line {line}: {message}; give it once, and several values as [\"a\", \"b\"]"
+        );
+    }
     format!("line {line}: {message}")
 }
 

@@ -1,6 +1,7 @@
 //! The daemon's settings. One struct describes both the flags and the keys of the TOML file.
 
 mod datapath;
+mod doubts;
 mod file;
 mod meaning;
 mod protection;
@@ -9,7 +10,7 @@ mod routes;
 mod values;
 
 use std::net::SocketAddr;
-use std::num::{NonZeroU16, NonZeroU32, NonZeroUsize};
+use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::PathBuf;
 
 use clap::ValueEnum;
@@ -262,7 +263,7 @@ pub(crate) struct Settings {
 
     /// The most UDP queries a second from one /24 or /56, unless they have a DNS cookie
     #[arg(long, value_name = "QUERIES_A_SECOND", help_heading = "Protection")]
-    pub(crate) rate_limit: Option<NonZeroU32>,
+    pub(crate) rate_limit: Option<u32>,
 
     /// A file with the secret of DNS cookies, for servers that share an address [default: random]
     #[arg(long, value_name = "FILE", help_heading = "Protection")]

@@ -1,5 +1,6 @@
 //! The settings that protect clients and bystanders, and the server's name.
 
+use std::num::NonZeroU32;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -21,10 +22,18 @@ impl Settings {
             lengths.end()
         );
         ensure!(
+            self.rate_limit != Some(0),
+            "--rate-limit cannot be 0; give queries a second, or leave it out for no limit"
+        );
+        ensure!(
             self.rate_limit.is_none() || !self.cache,
             "--cache would answer past --rate-limit; use `serve`, whose in-kernel cache keeps to it"
         );
         Ok(())
+    }
+
+    pub(super) fn rate_limit(&self) -> Option<NonZeroU32> {
+        self.rate_limit.and_then(NonZeroU32::new)
     }
 
     pub(crate) fn is_open_to_forgery(&self) -> bool {
@@ -34,7 +43,7 @@ impl Settings {
     pub(super) fn add_protection(&self, options: &mut Options) -> Result<()> {
         options.no_private_answers = self.no_private_answers;
         options.private_domains = self.private_domain.iter().map(|name| name.0.clone()).collect();
-        options.rate_limit = self.rate_limit;
+        options.rate_limit = self.rate_limit();
         options.server_id = self.server_id.clone().map(String::into_bytes);
         if let Some(path) = &self.cookie_secret {
             options.cookie_secrets = cookie_secrets(path)?;
@@ -46,6 +55,13 @@ impl Settings {
 /// No message quotes the file, since the log may be read by others.
 fn cookie_secrets(path: &Path) -> Result<Vec<[u8; 16]>> {
     const REMEDY: &str = "write one secret on each line, as `openssl rand -hex 16` prints it";
+    // Unbound and BIND take the secret itself here.
+    let is_secret =
+        |word: &str| word.len() == 32 && word.bytes().all(|byte| byte.is_ascii_hexdigit());
+    ensure!(
+        !path.to_str().is_some_and(is_secret) || path.exists(),
+        "--cookie-secret takes the name of a file; put the secret in one"
+    );
     let (text, path) = (text::read(path)?, path.display());
     let mut secrets = Vec::new();
     for (number, line) in (1..).zip(text.lines()) {

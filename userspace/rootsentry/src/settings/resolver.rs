@@ -16,6 +16,11 @@ impl Settings {
             .chain(self.listen_https.iter().map(|listen| (listen.0, "--listen-https")))
     }
 
+    /// The same, and that of the metrics.
+    pub(crate) fn addresses(&self) -> impl Iterator<Item = (SocketAddr, &'static str)> + Clone {
+        self.listening().chain(self.metrics.map(|address| (address, "--metrics")))
+    }
+
     /// The certificate's chain and key, if a listener needs them.
     pub(crate) fn certificate_files(&self) -> Option<(&Path, &Path)> {
         self.tls_cert.as_deref().zip(self.tls_key.as_deref()).filter(|_| self.has_encryption())
@@ -45,13 +50,13 @@ impl Settings {
             !self.has_encryption() || self.certificate_files().is_some(),
             "--listen-tls and --listen-https need a certificate; give both --tls-cert and --tls-key"
         );
-        for (address, flag) in self.listening() {
+        for (address, flag) in self.addresses() {
             let clashes = |&(other, other_flag): &(SocketAddr, &str)| {
                 other_flag != flag
                     && other.port() == address.port()
                     && rootsentry_datapath::covers(address.ip(), other.ip())
             };
-            if let Some((other, other_flag)) = self.listening().find(clashes) {
+            if let Some((other, other_flag)) = self.addresses().find(clashes) {
                 bail!("{flag} {address} and {other_flag} {other} share a port; give each its own");
             }
         }

@@ -27,6 +27,9 @@ impl FromStr for Upstream {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim();
+        if text.contains(',') {
+            return Err("give --forward once for each server, or in the file a list".into());
+        }
         match text.split_once("://") {
             Some((scheme, rest)) if scheme.eq_ignore_ascii_case("tls") => over_tls(rest).map(Self),
             Some((scheme, _)) => Err(format!(
@@ -157,6 +160,11 @@ impl Settings {
         [RouteKind::Forward, RouteKind::Stub].into_iter().flat_map(of_kind)
     }
 
+    /// Those of every route.
+    pub(super) fn servers(&self) -> impl Iterator<Item = Server> {
+        self.all_routes().flat_map(|(_, route)| route.servers).map(|server| server.0)
+    }
+
     pub(super) fn check_routes(&self) -> Result<()> {
         let mut zones = BTreeSet::new();
         for (kind, route) in self.all_routes() {
@@ -212,7 +220,7 @@ impl Settings {
 
     /// Adds every other route, and reads the certificate authorities if they are needed or named.
     pub(super) fn add_routes(&self, options: &mut Options) -> Result<()> {
-        if self.tls_ca.is_some() || self.all_routes().any(|(_, route)| route.has_tls()) {
+        if self.tls_ca.is_some() || self.servers().any(|server| server.tls_name.is_some()) {
             options.tls_roots = Some(Roots::read(self.tls_ca.as_deref())?);
         }
         for (kind, route) in self.all_routes().filter(|route| !is_plain_forwarding(route)) {

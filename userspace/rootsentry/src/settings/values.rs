@@ -9,6 +9,7 @@ use bytesize::ByteSize;
 use hickory_proto::rr::Name;
 use ipnet::IpNet;
 use rootsentry_anchors::format::Format;
+use rootsentry_resolver::trace::parse_name;
 
 macro_rules! written_as_text {
     ($($name:ident),*) => {$(
@@ -51,6 +52,11 @@ impl FromStr for Domain {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
+        // The reverse zone of a part of a /24 has a slash, as in `0/25.2.0.192` (RFC 2317 §4).
+        let is_reverse = text.trim_end_matches('.').to_ascii_lowercase().ends_with(".in-addr.arpa");
+        if is_reverse && text.contains('/') {
+            return parse_name(text).map(|name| Self(name.to_lowercase()));
+        }
         let ascii =
             Name::from_utf8(text).ok().filter(|_| !text.is_ascii()).map(|name| name.to_ascii());
         rootsentry_anchors::format::zone_name(ascii.as_deref().unwrap_or(text)).map(Self)
@@ -108,7 +114,7 @@ fn socket_address(text: &str, default_port: u16) -> Option<SocketAddr> {
     };
     let host = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
     let Some((host, scope)) = host.split_once('%') else {
-        return Some(SocketAddr::new(host.parse().ok()?, port));
+        return Some(SocketAddr::new(host.parse::<IpAddr>().ok()?.to_canonical(), port));
     };
     let scope = scope.parse().ok().or(rootsentry_datapath::interface_index(scope))?;
     Some(SocketAddrV6::new(host.parse().ok()?, port, 0, scope).into())
