@@ -1,6 +1,6 @@
 //! `--no-private-answers`.
 
-use rootsentry_lab::{Ask, Dig, Internet, Lab, Run, SERVER_V4, Wiring, Zone};
+use rootsentry_lab::{Ask, Daemon, Dig, Internet, Lab, Run, SERVER_V4, Wiring, Zone};
 
 use super::KERNEL;
 use crate::fast_paths::heat;
@@ -84,4 +84,15 @@ fn a_reload_reaches_answers_that_are_in_the_kernel() {
         daemon.ctl("reload").run();
         (0..30).for_each(|_| assert_eq!(client.ask(&inside).answers, []));
     }
+}
+
+#[test]
+fn a_filter_that_hosts_the_resolver_gives_the_verdict_for_a_withheld_address() {
+    let (lab, internet) = world();
+    let flags = Daemon::resolver_flags(&lab);
+    let _daemon =
+        Daemon::start(&lab, &format!("filter --interface eth0 --no-private-answers {flags}"));
+    let sentinel =
+        |sense| client(&lab).rcode(&Ask::sentinel(sense, internet.root_key.tag, "wild.z."));
+    assert_eq!(["is", "not"].map(sentinel), [0, 2]);
 }

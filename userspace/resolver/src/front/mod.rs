@@ -221,8 +221,11 @@ impl<'a> Session<'a> {
         if packed.rcode == dns::SERVFAIL as u8 {
             self.count(Reason::Failed);
         }
+        let info_code = write::info_code(packed.parts().error_option);
+        let is_withheld = info_code == Some(InfoCode::Blocked as u16);
         if let Some(label) = request.question.sentinel() {
-            let dialects = if channel == Channel::FilteredUdp {
+            // The filter goes by AD, which a Secure answer lacks once a part of it is withheld.
+            let dialects = if channel == Channel::FilteredUdp && !is_withheld {
                 Dialects::NONE
             } else {
                 self.view.config.dialects
@@ -238,10 +241,10 @@ impl<'a> Session<'a> {
             }
         }
         self.replies.count(packed.rcode.into());
-        if let Some(code) = write::info_code(packed.parts().error_option) {
+        if let Some(code) = info_code {
             self.resolver.totals.count_extended_error(code);
             // What is left of the answer is not what its zone signed.
-            if code == InfoCode::Blocked as u16 {
+            if is_withheld {
                 flags &= !dns::AD;
             }
         }
