@@ -111,6 +111,9 @@ fn a_wrong_certificate_fails_with_its_reason_until_it_is_mended() {
     // Neither the open connection nor its session may outlive the trust in its issuer.
     reload(HOST, "other");
     fails_with("a.unsigned", "its certificate is from an unknown issuer");
+    // The remedy works at once, even for the name that failed.
+    reload(HOST, "ca");
+    expect(&lab, &[("a.unsigned. A", "NoError 203.0.113.1")]);
     reload("wrong.test", "ca");
     fails_with("b.unsigned", "its certificate is not valid for the name wrong.test");
     reload(HOST, "ca");

@@ -2,12 +2,12 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use hickory_proto::rr::RecordType::NS;
+use hickory_proto::rr::RecordType::{NS, RRSIG};
 use rootsentry_lab::{Daemon, Internet, Key, Lab, Peer, Run, Wiring, Zone};
 
 use super::expect_failure;
 use crate::fixtures::{RELAY, SECOND_RELAY, ask, delegation_to, expect, serve, sign, zone_at};
-use crate::scripted::{Scripted, a, answer_all, cname, ns, qname};
+use crate::scripted::{Relay, Scripted, a, answer_all, cname, ns, qname};
 use crate::serve::standard;
 
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 0, 0, 9));
@@ -27,6 +27,7 @@ fn nsd_serves_stub_zones_that_are_private_signed_or_built_in() {
         view("www A 10.0.0.3"),
         Zone::new("home.arpa.", "nas A 10.0.0.4"),
         Zone::new("0.10.in-addr.arpa.", "4.0 PTR nas.home.arpa."),
+        Zone::new("0/25.2.0.192.in-addr.arpa.", "4 PTR nas.home.arpa."),
     ];
     let _servers = [Zone::serve(&lab, LOOPBACK, &zones), Zone::serve(&lab, RELAY, &[child])];
     let stubs = zones.map(|zone| format!("--stub-zone {}={LOOPBACK} ", zone.name)).concat();
@@ -52,6 +53,7 @@ fn nsd_serves_stub_zones_that_are_private_signed_or_built_in() {
             ("nas.home.arpa. A", "NoError 10.0.0.4"),
             ("4.0.0.10.in-addr.arpa. PTR", "NoError PTR"),
             ("4.0.1.10.in-addr.arpa. PTR", "NXDomain"),
+            ("4.0/25.2.0.192.in-addr.arpa. PTR", "NoError PTR"),
         ],
     );
 }
@@ -114,4 +116,34 @@ fn a_zone_s_servers_plant_nothing_outside_it() {
         assert_eq!(liar.names(), ["out.lan.", "in.lan."]);
         assert_eq!(liar.queries()[0].0.metadata.recursion_desired, flag == "--forward-zone");
     }
+}
+
+#[test]
+fn a_forwarder_that_cannot_do_the_job_is_named_as_the_cause() {
+    let (lab, internet) = standard();
+    let child = zone_at(SECOND_RELAY, "lab.corp.", "");
+    let corp = Zone::new("corp.", &delegation_to(SECOND_RELAY, &child));
+    let root = internet.root("www A 203.0.113.1").signed(&lab, &[&internet.root_key], "");
+    let router = Relay::start(&lab, RELAY, &[root, corp]);
+    let routes = format!("--forward {RELAY} --forward-zone corp={RELAY} --insecure corp");
+    let daemon = serve(&lab, &routes);
+    expect_failure(&lab, "www.lab.corp", 22, "if it is an authority, use --stub-zone");
+
+    router.edit(|_, reply| {
+        for section in [&mut reply.answers, &mut reply.authorities] {
+            section.retain(|record| record.record_type() != RRSIG);
+        }
+    });
+    const REMEDY: &str = "add --insecure for a private zone, or use a forwarder that passes on";
+    expect_failure(&lab, "www", 10, REMEDY);
+    assert_eq!(daemon.process.log().matches(REMEDY).count(), 1);
+}
+
+#[test]
+fn a_forwarder_cannot_draw_clients_to_its_own_encrypted_listeners() {
+    let (lab, _internet) = standard();
+    let forwarder = Scripted::start(&lab, RELAY, answer_all);
+    let _daemon = serve(&lab, &format!("--no-validation --forward {RELAY}"));
+    expect(&lab, &[("_dns.resolver.arpa. SVCB", "NoError"), ("a.resolver.arpa. A", "NoError")]);
+    assert_eq!(forwarder.names(), [""; 0]);
 }

@@ -39,7 +39,11 @@ impl View {
         let recursor = self.recursor.updated(config.recursor_settings(&options), trust.clone());
         let recursor = recursor.with_local_zones(Arc::new(Local(options.local_names.clone())));
         let view = Self { config, options, trust, recursor, generation: self.generation };
-        if view.options.no_aggressive_nsec && !self.options.no_aggressive_nsec {
+        if view.options.tls_roots != self.options.tls_roots {
+            // Other servers can be used now, so neither their failures nor their answers stand.
+            view.recursor.forget_servers();
+            view.emptied()
+        } else if view.options.no_aggressive_nsec && !self.options.no_aggressive_nsec {
             // What was inferred may be what the operator wants rid of.
             view.emptied()
         } else if view.recursor.shares_caches_with(&self.recursor)

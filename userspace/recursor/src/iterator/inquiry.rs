@@ -9,6 +9,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use hickory_proto::op::ResponseCode;
 use rootsentry_dnssec::{ExtendedError, InfoCode, Now, Question, Step, names};
 
 use super::Iteration;
@@ -214,7 +215,13 @@ impl Inquiry<'_, '_> {
             Meaning::Error => self.note_problem(place, format!("it said {}", reply.rcode)),
             // A forwarder may refuse one name and serve the next.
             Meaning::Lame if candidate.asked_as == Asked::Forwarder => {
-                self.note_problem(place, "it refused")
+                let problem = match reply.rcode {
+                    ResponseCode::NoError => {
+                        "it gave a referral; if it is an authority, use --stub-zone"
+                    }
+                    _ => "it refused",
+                };
+                self.note_problem(place, problem)
             }
             Meaning::Lame => {
                 context.upstream.servers.note_lame(candidate.server, zone, now.monotonic());

@@ -5,12 +5,26 @@ use rootsentry_dnssec::{Cut, InfoCode, Step};
 use super::Validator;
 use crate::failure::{Failure, FailureKind};
 
+/// Home routers do both: they answer for a zone of their own, and some strip signatures.
+const FORWARDER_ADVICE: &str =
+    "; add --insecure for a private zone, or use a forwarder that passes on DNSSEC records";
+
 impl Validator<'_> {
     /// `failure`, which `step` met in validation, with its remedy if it has one.
     pub(super) fn with_advice(&self, step: &Step, mut failure: Failure) -> Failure {
         let context = self.context;
         let Some(route) = context.routes.taken_by(step.question()) else { return failure };
         let zone = &route.zone;
+        let is_unsigned = failure.error.code == InfoCode::RrsigsMissing;
+        // A step that fails for want of a DS record has the advice already.
+        let lacks_advice = !failure.error.text.contains("--insecure");
+        if zone.is_root() && route.is_forwarded() && is_unsigned && lacks_advice {
+            failure.error.text = format!("{}{FORWARDER_ADVICE}", failure.error.text).into();
+            if context.upstream.may_log(Some(&route.key)) {
+                tracing::warn!("cannot validate a forwarder's answer: {}", failure.error.text);
+            }
+            return failure;
+        }
         let Some(anchor) = context.trust.anchor_over(zone) else { return failure };
         // A zone with an anchor is meant to validate, and so is what a zone above it has signed.
         let signers = step.signers(anchor);

@@ -1,5 +1,5 @@
 //! Names that are answered here, because they mean nothing on the public internet (RFC 6303,
-//! RFC 6761 §6.3 and §6.4, RFC 7686, RFC 7793, RFC 8375).
+//! RFC 6761 §6.3 and §6.4, RFC 7686, RFC 7793, RFC 8375, RFC 9462).
 
 use std::collections::HashSet;
 use std::iter::empty;
@@ -13,7 +13,7 @@ const TTL: u32 = 10_800;
 const LOCALHOST: &[u8] = b"\x09localhost\0";
 
 static ZONES: LazyLock<HashSet<Name>> = LazyLock::new(|| {
-    let forward = ["localhost", "invalid", "onion", "home.arpa"].map(String::from);
+    let forward = ["localhost", "invalid", "onion", "home.arpa", "resolver.arpa"].map(String::from);
     let ipv4 = [
         "0",
         "10",
@@ -71,8 +71,12 @@ pub(super) fn answer(question: &Question, now: Now) -> Option<Step> {
     if let Some(data) = data {
         return Step::from_records(question, [record(name, *qtype, data)].iter(), empty(), now);
     }
-    let exists =
-        *name == zone || top == b"localhost" || loopbacks.iter().any(|held| name.zone_of(held));
+    // RFC 9462 §6.1, §6.4: a forwarder would answer there with its own encrypted listeners.
+    let is_discovery = zone.iter().next() == Some(b"resolver");
+    let exists = *name == zone
+        || is_discovery
+        || top == b"localhost"
+        || loopbacks.iter().any(|held| name.zone_of(held));
     let denial = if exists { Denial::NoData } else { Denial::NxDomain };
     let soa = record(&zone, RecordType::SOA, soa());
     Some(Step::from_denial(question, denial, Some(&soa), empty(), now))
