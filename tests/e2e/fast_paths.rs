@@ -6,11 +6,12 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 use rootsentry_lab::frames::{Route, Tap};
 use rootsentry_lab::{
-    Ask, Client, Clock, Daemon, Internet, Key, Lab, Run, SERVER_V4, SERVERS, Wiring, Zone, wait_for,
+    Ask, Client, Daemon, Internet, Key, Lab, Run, SERVER_V4, SERVERS, Wiring, Zone, wait_for,
 };
 use rootsentry_sentinel::frame::Datagram;
 
 use crate::filter::without_ttls;
+use crate::fixtures::{serve, serve_with_clock};
 use crate::serve::{client, standard};
 
 /// Asks until the kernel answers.
@@ -132,7 +133,7 @@ fn all_three_paths_give_the_same_replies_while_anchors_change() {
 #[test]
 fn clients_with_cookies_stay_in_the_kernel_until_a_flush_or_a_hang() {
     let (lab, _internet) = standard();
-    let (daemon, client) = (Daemon::serve(&lab, "--interface eth0"), client(&lab));
+    let (daemon, client) = (serve(&lab, "--interface eth0"), client(&lab));
     let ask = Ask::new("www.signed.").ad().option(10, b"a cookie");
     heat(&daemon, &client, &ask);
     let before = daemon.counter("ingress", "cache_hit");
@@ -158,11 +159,7 @@ fn the_kernel_counts_ttls_down_and_honours_both_clocks() {
         &[Zone::new("zone.", "brief 3 A 203.0.113.1\nlong 600 A 203.0.113.1")],
         "",
     );
-    let (clock, flags) = (Clock::new(&lab), Daemon::resolver_flags(&lab));
-    let daemon = Daemon::spawn(
-        &lab,
-        clock.govern(&mut Daemon::command(&lab, &format!("serve --interface eth0 {flags}"))),
-    );
+    let (daemon, clock) = serve_with_clock(&lab, "--interface eth0");
     let (client, brief, long) = (client(&lab), Ask::new("brief.zone."), Ask::new("long.zone."));
     heat(&daemon, &client, &brief);
     let mut ttls: Vec<u32> = (0..40)
