@@ -48,6 +48,8 @@ fn the_resolver_on_xdp() {
 fn soak(is_filter: bool) {
     let seconds = std::env::var("SOAK_SECONDS").map_or(15, |seconds| seconds.parse().unwrap());
     let (lab, duration) = (Lab::new(WIRING), Duration::from_secs(seconds));
+    // The garbage comes from this port, so a client that drew it would get the garbage's replies.
+    lab.client.shell("echo 40000 > /proc/sys/net/ipv4/ip_local_reserved_ports");
     let internet = Internet::standard(&lab);
     let _validator =
         is_filter.then(|| Peer::PowerDns.setup(&lab, &internet).with(FORGIVING).start());
