@@ -97,7 +97,10 @@ fn all_three_paths_give_the_same_replies_while_settings_change() {
 
     let mut random = fastrand::Rng::with_seed(7873);
     let with_cookies = format!("{EVERYTHING}rate-limit = 1000000");
-    for (round, settings) in [EVERYTHING, &with_cookies, "", EVERYTHING].into_iter().enumerate() {
+    lab.write("secret", "000102030405060708090a0b0c0d0e0f");
+    let with_secret = format!("{EVERYTHING}cookie-secret = 'secret'");
+    let rounds = [EVERYTHING, &with_cookies, "", EVERYTHING, &with_secret];
+    for (round, settings) in rounds.into_iter().enumerate() {
         let address = format!("10.9.0.{round}");
         lab.write("hosts", format!("{address} nas.home.arpa\n0.0.0.0 ads.signed\n"));
         let records = format!("www A {address}\n*.apps A {address}\nout CNAME www.signed.");
