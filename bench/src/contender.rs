@@ -70,6 +70,7 @@ impl Contender {
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Peer(Peer::PowerDns) => "PowerDNS Recursor",
+            Self::Peer(Peer::PowerDns4) => "PowerDNS Recursor 4.8",
             Self::Peer(Peer::Dnsmasq) => "dnsmasq",
             Self::Peer(Peer::Unbound) => "Unbound",
             Self::Peer(Peer::Bind) => "BIND",

@@ -52,7 +52,7 @@ fn state_files_that_real_validators_write_carry_over() {
                 "module-config: \"validator iterator\"\nauto-trust-anchor-file: {shown}"
             )),
             Peer::Knot => setup.with(&format!("trust_anchors.add_file('{shown}')")),
-            _ => setup.with(&format!("include \"{shown}\";")),
+            _ => setup.tracking_keys().with(&format!("include \"{shown}\";")),
         };
         let mut running = running.start();
         assert!(

@@ -8,7 +8,8 @@ use std::fs;
 use std::process::Command;
 
 use rootsentry_lab::{
-    Ask, Client, Container, Internet, Key, Lab, Peer, Run, SERVER_V4, Wiring, binary, wait_for,
+    Ask, Client, Container, Debian, Internet, Key, Lab, Peer, Run, SERVER_V4, Wiring, binary,
+    wait_for,
 };
 
 use crate::demo::classes;
@@ -35,10 +36,9 @@ impl Host {
             packages.expect("CANNOT RUN: there is no .deb; use `cargo xtask test`").next();
         Command::new("cp").arg(package.unwrap().unwrap().path()).arg(lab.path("")).run();
         lab.write("root.key", &internet.root_key.dnskey);
-        let container = Container::boot(&lab);
+        let container = Container::boot(&lab, Debian::Bookworm);
         container.shell(
-            "dpkg --purge rootsentry; rm -rf /var/lib/rootsentry
-             cp /lab/root.hints /lab/root.key /lab/root.ds /usr/share/dns/; cp /lab/*.deb .",
+            "cp /lab/root.hints /lab/root.key /lab/root.ds /usr/share/dns/; cp /lab/*.deb .",
         );
         let host = Self { container, internet, lab };
         host.follow("Install");

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use rootsentry_lab::{Ask, Client, Daemon, Internet, SERVERS};
+use rootsentry_lab::{Ask, Client, Daemon, Internet, Peer, SERVERS};
 use serde_json::Value;
 
 use crate::guest::{Guest, Server, wait_until};
@@ -141,12 +141,15 @@ impl Cases<'_> {
         self.guest.lab.write("anchors.lua", format!("clearTA()\naddTA('.', '{anchor}')\n"));
         self.guest.lab.write(
             "recursor.conf",
-            "local-address=192.0.2.53 2001:db8::53\nallow-from=192.0.2.0/24,2001:db8::/64\n\
+            Peer::PowerDns.recursor_conf(
+                "local-address=192.0.2.53 2001:db8::53\nallow-from=192.0.2.0/24,2001:db8::/64\n\
              hint-file=root.hints\ndont-query=\ndnssec=validate\nlua-config-file=anchors.lua\n\
              security-poll-suffix=\nsocket-dir=/run\ndisable-syslog=yes\nthreads=1\n\
              network-timeout=8000\nmax-total-msec=60000\n",
+            ),
         );
-        let validator = self.guest.spawn("pdns_recursor --config-dir=.");
+        let (program, arguments) = Peer::PowerDns.command_line();
+        let validator = self.guest.spawn(&format!("{} {arguments}", program.display()));
         self.wait_for_answers();
         validator
     }

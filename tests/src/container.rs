@@ -1,21 +1,21 @@
-//! This machine's own system, booted under systemd in a throwaway copy, in the server's namespace.
+//! A Debian system, booted under systemd in a throwaway copy, in the server's namespace.
 //! Packages can be installed and services started there as an operator would.
 
+use std::fs::File;
 use std::process::Command;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use nix::sys::signal::Signal;
 
-use crate::{Lab, Process, Run, wait_for};
+use crate::{Debian, Lab, Process, Run, wait_for};
 
-/// Two at once would share their control groups.
-static TURN: Mutex<()> = Mutex::new(());
+/// Two at once would share their control groups, even if two runs of the tests started them.
+const TURN: &str = "/run/rootsentry-lab-container.lock";
 
-/// Writes go to memory, and nothing that this machine has enabled is started.
+/// Writes go to memory, and nothing that its packages have enabled is started.
 const BOOT: &str = r#"
     mount -t tmpfs tmpfs "$PWD"; cd "$PWD"; mkdir upper work root
-    mount -t overlay overlay -o lowerdir=/,upperdir=upper,workdir=work root
-    rm -rf root/etc/systemd/system/* root/etc/systemd/network/* root/etc/resolv.conf root/usr/sbin/policy-rc.d
+    mount -t overlay overlay -o lowerdir="$1",upperdir=upper,workdir=work root
+    rm -rf root/etc/systemd/system/* root/etc/systemd/network/* root/etc/resolv.conf
     : > root/etc/resolv.conf; : > root/etc/fstab; : > root/etc/machine-id
     exec systemd-nspawn --quiet --directory=root --machine=lab --register=no --keep-unit \
         --console=pipe --link-journal=no --resolv-conf=off --timezone=off --bind-ro="$0":/lab \
@@ -26,16 +26,19 @@ const BOOT: &str = r#"
 pub struct Container {
     process: Process,
     init: String,
-    _turn: MutexGuard<'static, ()>,
+    _turn: File,
 }
 
 impl Container {
     /// The lab's files are under `/lab`.
-    pub fn boot(lab: &Lab) -> Self {
-        let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+    pub fn boot(lab: &Lab, release: Debian) -> Self {
+        let turn = File::create(TURN).unwrap();
+        turn.lock().unwrap();
         let (directory, log) = (lab.directory("container"), lab.directory("container").join("log"));
         let mut boot = lab.server.command("unshare");
-        boot.args(["--mount", "sh", "-ec", BOOT]).arg(lab.path("")).current_dir(directory);
+        boot.args(["--mount", "sh", "-ec", BOOT])
+            .args([lab.path(""), release.root()])
+            .current_dir(directory);
         let mut process = Process::spawn(&mut boot, &log);
         let mut pgrep = Command::new("pgrep");
         pgrep.args(["-x", "systemd", "-P", &process.id().to_string()]);

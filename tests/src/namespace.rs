@@ -5,7 +5,7 @@ use std::process::Command;
 
 use rootsentry_datapath::sandbox;
 
-use crate::Run;
+use crate::{Debian, Run};
 
 pub struct Namespace(sandbox::Namespace);
 
@@ -24,10 +24,11 @@ impl Namespace {
         self.0.enter(work).unwrap()
     }
 
+    /// The DNS servers on its PATH are Debian 13's.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new("nsenter");
         command.arg(format!("--net={}", self.path())).arg(program);
-        command.env("PATH", format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap()));
+        command.env("PATH", Debian::Trixie.search_path());
         command
     }
 

@@ -4,11 +4,15 @@ use std::fs;
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 
-use crate::{Ask, Client, Internet, Key, Lab, Process, SERVERS};
+use crate::{Ask, Client, Debian, Internet, Key, Lab, Process, SERVERS, power_dns};
 
+/// Debian 13's, but for Recursor 4.8, and for Knot Resolver, which is the host's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Peer {
+    /// PowerDNS Recursor 5, with its settings in YAML.
     PowerDns,
+    /// PowerDNS Recursor 4.8, as Debian 12 has it.
+    PowerDns4,
     Dnsmasq,
     Unbound,
     Bind,
@@ -26,6 +30,8 @@ pub struct Setup<'a> {
     extra: String,
     is_encrypted: bool,
     server_id: Option<String>,
+    /// BIND's `dnssec-validation`.
+    validation: &'static str,
     /// For the resolver behind dnsmasq.
     upstream_extra: &'static str,
 }
@@ -48,6 +54,36 @@ impl Peer {
     /// Those that serve DNS over TLS and over HTTPS.
     pub const ENCRYPTING: [Self; 3] = [Self::Unbound, Self::Bind, Self::Knot];
 
+    /// The path of its server or of one of its tools, such as `rec_control`.
+    pub fn program(self, name: &str) -> PathBuf {
+        match self {
+            Self::Knot => name.into(),
+            Self::PowerDns4 => Debian::Bookworm.program(name),
+            _ => Debian::Trixie.program(name),
+        }
+    }
+
+    /// The program and the arguments that start it, in [`RunningPeer::directory`].
+    pub fn command_line(self) -> (PathBuf, &'static str) {
+        let (name, arguments) = match self {
+            Self::PowerDns | Self::PowerDns4 => ("pdns_recursor", "--config-dir=."),
+            Self::Dnsmasq => ("dnsmasq", "--no-daemon --conf-file=recursor.conf"),
+            Self::Unbound => ("unbound", "-d -c recursor.conf"),
+            Self::Bind => ("named", "-g -n 1 -c recursor.conf"),
+            Self::Knot => ("kresd", "-n -c recursor.conf ."),
+        };
+        (self.program(name), arguments)
+    }
+
+    /// The text of a Recursor's `recursor.conf` that means the same as these `name=value` lines.
+    pub fn recursor_conf(self, old_style: &str) -> String {
+        match self {
+            Self::PowerDns => power_dns::to_yaml(old_style),
+            Self::PowerDns4 => old_style.into(),
+            _ => panic!("{self:?} is no Recursor"),
+        }
+    }
+
     /// Validating with the root's key, on the server's own addresses.
     pub fn setup<'a>(self, lab: &'a Lab, internet: &'a Internet) -> Setup<'a> {
         let (addresses, keys) = (SERVERS.into(), vec![&internet.root_key]);
@@ -60,6 +96,7 @@ impl Peer {
             extra: String::new(),
             is_encrypted: false,
             server_id: None,
+            validation: "yes",
             upstream_extra: "cache-max-ttl: 1",
         }
     }
@@ -75,8 +112,11 @@ impl<'a> Setup<'a> {
         Self { keys: keys.into(), ..self }
     }
 
-    /// Appends lines to its configuration.
+    /// Appends lines to its configuration. Both Recursors take them as `name=value`.
     pub fn with(self, lines: &str) -> Self {
+        if self.peer == Peer::PowerDns {
+            power_dns::assert_are_known(lines);
+        }
         Self { extra: format!("{}{lines}\n", self.extra), ..self }
     }
 
@@ -92,11 +132,16 @@ impl<'a> Setup<'a> {
         let lines = match self.peer {
             Peer::Unbound => format!("nsid: ascii_{id}\nidentity: {id}"),
             Peer::Knot => format!("modules.load('nsid')\nnsid.name('{id}')"),
-            Peer::PowerDns => format!("server-id={id}"),
+            Peer::PowerDns | Peer::PowerDns4 => format!("server-id={id}"),
             Peer::Bind => return Self { server_id: Some(id.into()), ..self },
             Peer::Dnsmasq => panic!("dnsmasq has no NSID"),
         };
         self.with(&lines)
+    }
+
+    /// Has BIND track its initial keys (RFC 5011), which 9.20 does only with `dnssec-validation auto`.
+    pub fn tracking_keys(self) -> Self {
+        Self { validation: "auto", ..self }
     }
 
     /// Lets dnsmasq see the zones' own TTLs, where it would get a second at most.
@@ -109,11 +154,11 @@ impl<'a> Setup<'a> {
         let write = |name: &str, text: &str| fs::write(directory.join(name), text).unwrap();
         write("root.ds", &self.each_key(|key| key.ds.clone()));
         let mut upstream = None;
-        let (command_line, config) = match self.peer {
-            Peer::PowerDns => {
+        let config = match self.peer {
+            Peer::PowerDns | Peer::PowerDns4 => {
                 let add = |key: &Key| format!("addTA('.', '{}')\n", key.ds_fields().join(" "));
                 write("anchors.lua", &format!("clearTA()\n{}", self.each_key(add)));
-                ("pdns_recursor --config-dir=.", self.power_dns())
+                self.peer.recursor_conf(&self.power_dns())
             }
             Peer::Dnsmasq => {
                 // dnsmasq only forwards, so it needs a resolver behind it.
@@ -121,19 +166,19 @@ impl<'a> Setup<'a> {
                 let plain = Peer::Unbound.setup(self.lab, self.internet).at(address).trusting(&[]);
                 upstream = Some(Box::new(plain.with(self.upstream_extra).start()));
                 write("trust-anchors.conf", &self.each_key(Key::dnsmasq_line));
-                ("dnsmasq --no-daemon --conf-file=recursor.conf", self.dnsmasq(address))
+                self.dnsmasq(address)
             }
-            Peer::Unbound => ("unbound -d -c recursor.conf", self.unbound()),
-            Peer::Bind => ("named -g -n 1 -c recursor.conf", self.bind()),
-            Peer::Knot => ("kresd -n -c recursor.conf .", self.knot()),
+            Peer::Unbound => self.unbound(),
+            Peer::Bind => self.bind(),
+            Peer::Knot => self.knot(),
         };
         write("recursor.conf", &config);
-        let (program, arguments) = command_line.split_once(' ').unwrap();
+        let (program, arguments) = self.peer.command_line();
         let mut process =
             self.lab.spawn(self.lab.pinned(program).args(arguments.split(' ')), &directory);
         for &address in &self.addresses {
             let client = Client::new(&self.lab.server, (address, 53));
-            process.wait_until(program, || client.is_answered(&Ask::new("localhost.")));
+            process.wait_until("the peer", || client.is_answered(&Ask::new("localhost.")));
         }
         RunningPeer { process, directory, upstream }
     }
@@ -220,10 +265,11 @@ impl<'a> Setup<'a> {
         format!(
             "{tls}options {{ {options}listen-on {{ {} }}; listen-on-v6 {{ {} }}; allow-recursion {{ any; }};\n\
              pid-file none; session-keyfile none; flush-zones-on-shutdown yes;\n\
-             dnssec-validation yes; }};\ncontrols {{ }};\n\
+             dnssec-validation {}; }};\ncontrols {{ }};\n\
              trust-anchors {{ {anchors} }};\nzone \".\" {{ type hint; file \"{}\"; }};\n{}",
             family(false),
             family(true),
+            self.validation,
             self.internet.hints.display(),
             self.extra
         )

@@ -6,6 +6,7 @@ mod fuzz;
 mod kernels;
 mod package;
 mod packages;
+mod peers;
 mod shell;
 
 use std::process::ExitCode;
@@ -60,7 +61,7 @@ fn dispatch(args: &[&str]) -> Result<()> {
 
 /// Builds every target at once, so that all commands share one set of dependency features.
 fn build_release() -> Result<()> {
-    packages::install(packages::PEERS)?;
+    peers::install()?;
     cargo("build --release --locked --workspace --bins --tests").run()
 }
 
@@ -112,7 +113,9 @@ fn lint() -> Result<()> {
     cargo("fmt --all --check").run()?;
     cargo("clippy --locked --workspace --all-targets --all-features -- -D warnings").run()?;
     let scripts = ["postinst", "prerm", "postrm"].map(|name| format!("packaging/debian/{name}"));
-    shell::command("shellcheck", ".ci/run tests/kernels/init.sh").args(scripts).run()?;
+    shell::command("shellcheck", ".ci/run tests/kernels/init.sh xtask/unpack-debian.sh")
+        .args(scripts)
+        .run()?;
     lint_scripts()?;
     ebpf::lint()
 }

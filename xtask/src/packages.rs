@@ -4,17 +4,14 @@ use anyhow::{Result, ensure};
 
 use crate::shell::{Run, as_root, command, is_root, may_sudo};
 
-/// What the end-to-end tests and the benchmarks run.
-pub(crate) const PEERS: &[&str] = &[
-    "bind9",
+/// What the end-to-end tests and the benchmarks run, beside the servers in [`crate::peers`].
+pub(crate) const TOOLS: &[&str] = &[
     "bind9-dnsutils",
     "bind9-utils",
     "ca-certificates",
     "chromium",
     "curl",
     "dns-root-data",
-    "dnsdist",
-    "dnsmasq",
     "ethtool",
     "faketime",
     "iproute2",
@@ -26,15 +23,16 @@ pub(crate) const PEERS: &[&str] = &[
     "nftables",
     "nsd",
     "openssl",
-    "pdns-recursor",
     "procps",
     "prometheus",
     "python3-dnspython",
     "systemd-container",
     "tcpdump",
     "tshark",
-    "unbound",
 ];
+
+/// What it takes to unpack another release of Debian, and to run its programs on this one.
+pub(crate) const UNPACKING: &[&str] = &["debian-archive-keyring", "mmdebstrap", "patchelf"];
 
 /// What it takes, beside the peers, to test on other kernels.
 pub(crate) const EMULATION: &[&str] =
@@ -51,9 +49,7 @@ const INSTALL_WITHOUT_STARTING: &str = r#"
     DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@"
     for package; do
         case $package in
-            bind9) systemctl disable named 2>/dev/null || true ;;
-            dnsdist | dnsmasq | nsd | pdns-recursor | prometheus | unbound)
-                systemctl disable "$package" 2>/dev/null || true ;;
+            nsd | prometheus) systemctl disable "$package" 2>/dev/null || true ;;
             knot-resolver) systemctl disable kresd.target 2>/dev/null || true ;;
         esac
     done

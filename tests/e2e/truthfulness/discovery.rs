@@ -71,12 +71,12 @@ fn runs_in_a_container(peer: Peer) {
         ),
         _ => (
             format!("pdns_recursor --config-dir={path}"),
-            format!(
+            peer.recursor_conf(&format!(
                 "local-address=172.17.0.2\nlocal-port=5353\nallow-from=0.0.0.0/0\nhint-file={}\n\
                  dont-query=\ndnssec=validate\nlua-config-file={path}/anchors\nthreads=1\n\
                  security-poll-suffix=\nsocket-dir={path}\ndisable-syslog=yes\n",
                 internet.hints.display()
-            ),
+            )),
         ),
     };
     let script = format!(

@@ -27,17 +27,17 @@ fn is_warned_of_until_mended(peer: Peer, remedy: &str, faulty: &str) {
 
 #[test]
 fn power_dns_with_dnssec_off() {
-    is_warned_of_until_mended(Peer::PowerDns, "dnssec=validate", "dnssec=off");
+    is_warned_of_until_mended(Peer::PowerDns4, "dnssec=validate", "dnssec=off");
 }
 
 #[test]
 fn power_dns_that_validates_only_on_request() {
-    is_warned_of_until_mended(Peer::PowerDns, "dnssec=validate", "dnssec=process");
+    is_warned_of_until_mended(Peer::PowerDns4, "dnssec=validate", "dnssec=process");
 }
 
 #[test]
 fn power_dns_with_no_setting() {
-    is_warned_of_until_mended(Peer::PowerDns, "dnssec=validate", "# dnssec=validate");
+    is_warned_of_until_mended(Peer::PowerDns4, "dnssec=validate", "# dnssec=validate");
 }
 
 #[test]

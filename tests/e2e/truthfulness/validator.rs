@@ -68,10 +68,8 @@ impl<'a> Validator<'a> {
     }
 
     pub fn restart(&mut self) {
-        self.restart_as(match self.peer {
-            Peer::Dnsmasq => "dnsmasq --no-daemon --conf-file=recursor.conf",
-            _ => "pdns_recursor --config-dir=.",
-        });
+        let (program, arguments) = self.peer.command_line();
+        self.restart_as(&format!("{} {arguments}", program.display()));
     }
 
     pub fn restart_as(&mut self, command_line: &str) {
@@ -85,7 +83,7 @@ impl<'a> Validator<'a> {
     }
 
     pub fn rec_control(&self, arguments: &str) -> String {
-        let mut command = Command::new("rec_control");
+        let mut command = Command::new(self.peer.program("rec_control"));
         command.arg("--config-dir=.").args(arguments.split_whitespace());
         command.current_dir(&self.running.directory).run()
     }
