@@ -27,6 +27,7 @@ pub(crate) enum Contender {
     KernelFilteredPowerDns,
     CachedPowerDns,
     CachedDnsmasq,
+    CachedUnbound,
     /// Shows what any XDP program costs on a veth.
     PowerDnsBehindEmptyXdp,
     Sockets,
@@ -61,10 +62,19 @@ impl Contender {
         Self::Peer(Peer::PowerDns),
     ];
     pub(crate) const OURS: [Self; 3] = [Self::Sockets, Self::Workers, Self::KernelCache];
+    pub(crate) const WITH_BASELINES: &[Self] = &[
+        Self::Sockets,
+        Self::Workers,
+        Self::KernelCache,
+        Self::FilteredPowerDns,
+        Self::KernelFilteredPowerDns,
+        Self::CachedPowerDns,
+        Self::CachedDnsmasq,
+        Self::CachedUnbound,
+    ];
 
     pub(crate) fn baseline(self) -> Option<Self> {
-        let ours = &[Self::Sockets, Self::Workers, Self::KernelCache, Self::FilteredPowerDns];
-        ours.iter().find(|ours| **ours == self).map(Self::Baseline)
+        Self::WITH_BASELINES.iter().find(|ours| **ours == self).map(Self::Baseline)
     }
 
     pub(crate) fn name(self) -> &'static str {
@@ -81,6 +91,7 @@ impl Contender {
             Self::KernelFilteredPowerDns => "PowerDNS Recursor behind --rewrite kernel",
             Self::CachedPowerDns => "PowerDNS Recursor behind --cache",
             Self::CachedDnsmasq => "dnsmasq behind --cache",
+            Self::CachedUnbound => "Unbound behind --cache",
             Self::Vouched => "rootsentry, vouched clients",
             Self::Sockets => "rootsentry, sockets",
             Self::SocketsBehindXdp => "rootsentry, sockets behind XDP",
@@ -91,13 +102,21 @@ impl Contender {
             Self::Baseline(Self::Sockets) => "baseline rootsentry, sockets",
             Self::Baseline(Self::Workers) => "baseline rootsentry, AF_XDP",
             Self::Baseline(Self::KernelCache) => "baseline rootsentry, in-kernel cache",
+            Self::Baseline(Self::KernelFilteredPowerDns) => {
+                "PowerDNS Recursor behind the baseline's --rewrite kernel"
+            }
+            Self::Baseline(Self::CachedPowerDns) => {
+                "PowerDNS Recursor behind the baseline's --cache"
+            }
+            Self::Baseline(Self::CachedDnsmasq) => "dnsmasq behind the baseline's --cache",
+            Self::Baseline(Self::CachedUnbound) => "Unbound behind the baseline's --cache",
             Self::Baseline(_) => "PowerDNS Recursor behind the baseline's filter",
         }
     }
 
     pub(crate) fn expect(self) -> Expect {
         match self {
-            Self::Peer(Peer::PowerDns | Peer::Dnsmasq)
+            Self::Peer(Peer::PowerDns | Peer::PowerDns4 | Peer::Dnsmasq)
             | Self::BarePowerDns
             | Self::PowerDnsBehindEmptyXdp => Expect::Answers,
             Self::AfXdpReflector | Self::XdpReflector => Expect::Echo,
@@ -137,6 +156,7 @@ impl Contender {
             }
             Self::CachedPowerDns => (vec![filter("--cache"), peer(Peer::PowerDns)], None),
             Self::CachedDnsmasq => (vec![filter("--cache"), peer(Peer::Dnsmasq)], None),
+            Self::CachedUnbound => (vec![filter("--cache"), peer(Peer::Unbound)], None),
             Self::PowerDnsBehindEmptyXdp => (vec![peer(Peer::PowerDns)], program("empty_xdp")?),
             Self::Sockets => (serve(""), None),
             Self::SocketsBehindXdp => {

@@ -42,6 +42,9 @@ impl Entrant {
         if let Some(crowd) = Crowd::of(workload) {
             harness.admit(crowd);
         }
+        if workload == Workload::PopularBehindVrrp {
+            harness.route_through_vrrp_gateway();
+        }
         let key_tag = harness.internet.root_key.tag;
         let names: Box<dyn Queries> = match workload {
             Workload::ColdUnsigned | Workload::ColdSigned => Box::new(ColdNames::new(workload)),

@@ -59,13 +59,8 @@ impl<'a> Field<'a> {
         workload: Workload,
         hosted: &[Zone],
     ) -> Result<Self> {
-        // An older build may have no encrypted listeners.
-        let can_run =
-            |each: &Contender| !(workload.is_encrypted() && matches!(each, Contender::Baseline(_)));
-        let entrants = plan
-            .admit(contenders)
-            .filter(can_run)
-            .map(|each| Entrant::warmed_up(each, workload, hosted, plan));
+        let entrants =
+            plan.admit(contenders).map(|each| Entrant::warmed_up(each, workload, hosted, plan));
         Ok(Self { plan, workload, entrants: entrants.collect::<Result<_>>()? })
     }
 

@@ -48,11 +48,17 @@ fn at_rest(daemon: &Process, report: &mut Report) {
 }
 
 pub(crate) fn cache(plan: &Plan, report: &mut Report) -> Result<()> {
-    let pairs = [[BarePowerDns, CachedPowerDns], [Peer(Peer::Dnsmasq), CachedDnsmasq]];
-    Field::enter(plan, pairs.as_flattened(), Workload::Popular)?.race(report);
-    for [alone, behind] in pairs {
-        let (name, ratio) = report.versus(behind, &[alone], Workload::Popular);
-        report.goals.push(Goal::at_least(name, ratio, 5.0));
+    let pairs = [
+        [BarePowerDns, CachedPowerDns],
+        [Peer(Peer::Dnsmasq), CachedDnsmasq],
+        [Peer(Peer::Unbound), CachedUnbound],
+    ];
+    for workload in [Workload::Popular, Workload::PopularBehindVrrp] {
+        Field::enter(plan, pairs.as_flattened(), workload)?.race(report);
+        for [alone, behind] in pairs {
+            let (name, ratio) = report.versus(behind, &[alone], workload);
+            report.goals.push(Goal::at_least(name, ratio, 5.0));
+        }
     }
     Ok(())
 }

@@ -112,6 +112,8 @@ pub(crate) struct Generator {
     headers: Headers,
     /// Many clients, and the headers for those on IPv6.
     crowd: Option<(Crowd, Headers)>,
+    /// The MAC address that replies must go to, if it is not the one that queries come from.
+    gateway: Option<[u8; 6]>,
     flights: Vec<Option<Flight>>,
     /// Counts on across runs, so that a late reply is not taken for a new one.
     serial: u64,
@@ -121,11 +123,17 @@ impl Generator {
     /// `headers` is a frame with an empty UDP payload, addressed to the server.
     pub(crate) fn new(socket: XdpSocket, headers: Vec<u8>) -> Self {
         let headers = Headers::new(headers);
-        Self { socket, headers, crowd: None, flights: vec![None; SLOTS], serial: 0 }
+        Self { socket, headers, crowd: None, gateway: None, flights: vec![None; SLOTS], serial: 0 }
     }
 
     pub(crate) fn send_from(&mut self, crowd: Crowd, ipv6_headers: Vec<u8>) {
         self.crowd = Some((crowd, Headers::new(ipv6_headers)));
+    }
+
+    /// From now on, a reply to any MAC address but `gateway` is wrong.
+    pub(crate) fn send_through_gateway(&mut self, headers: Vec<u8>, gateway: [u8; 6]) {
+        self.headers = Headers::new(headers);
+        self.gateway = Some(gateway);
     }
 
     pub(crate) fn run(&mut self, names: &mut dyn Queries, expect: Expect, load: Load) -> Tally {
@@ -207,7 +215,11 @@ impl Generator {
             let (port, reply) = (be16(frame, payload.start - 6)?, &frame[payload]);
             let slot = usize::from(be16(reply, 0)?) * 32 + usize::from(port % 32);
             let flight = self.flights[slot].take()?;
-            tally.settle(reply, flight, names, expect, now);
+            if self.gateway.is_none_or(|gateway| frame.starts_with(&gateway)) {
+                tally.settle(reply, flight, names, expect, now);
+            } else {
+                tally.wrong += 1;
+            }
             None
         });
         tally.right + tally.wrong - before

@@ -21,6 +21,9 @@ const IDLE: usize = 3;
 const WAITING: usize = 4;
 const STOLEN: usize = 7;
 
+/// The address at which VRRP's virtual router 1 receives (RFC 5798 §7.3).
+const VIRTUAL_MAC: [u8; 6] = [0x00, 0x00, 0x5e, 0x00, 0x01, 0x01];
+
 /// The CPUs that the process started with.
 static CPUS: LazyLock<Vec<usize>> = LazyLock::new(|| {
     let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap_or_default();
@@ -86,6 +89,20 @@ impl Harness {
             self.lab.server.shell(&format!("ip route add {network} via {gateway}"));
         }
         self.generator.send_from(crowd, Route { ipv6: true, vlan: None }.query(&[]));
+    }
+
+    /// Makes the client's end a gateway that sends from its own MAC address and receives at a
+    /// virtual one. The server knows only the latter.
+    pub(crate) fn route_through_vrrp_gateway(&mut self) {
+        let mac = VIRTUAL_MAC.map(|byte| format!("{byte:02x}")).join(":");
+        self.lab.server.shell(&format!(
+            "ip neighbour flush dev eth0 nud permanent
+             ip neighbour add 192.0.2.254 lladdr {mac} dev eth0
+             ip route add {} via 192.0.2.254",
+            NETWORKS[0]
+        ));
+        let headers = Route::query_from([100, 64, 0, 1].into(), &[]);
+        self.generator.send_through_gateway(headers, VIRTUAL_MAC);
     }
 
     /// How long `processes` and the kernel's threads for the server's packets have run. This is

@@ -72,7 +72,8 @@ enum Part {
     Programs,
     /// PowerDNS Recursor with and without the filter, over UDP and TCP
     Filter,
-    /// PowerDNS Recursor and dnsmasq with and without the filter's cache
+    /// PowerDNS Recursor, dnsmasq and Unbound with and without the filter's cache, directly and
+    /// behind a VRRP gateway
     FilterCache,
     /// Many clients, types and zones, with one miss in ten
     Lifelike,

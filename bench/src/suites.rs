@@ -84,9 +84,11 @@ fn beside_peers(plan: &Plan, report: &mut Report, workload: Workload, least: f64
 
 /// Sets each of ours beside the same in the build of `--baseline`, wherever both have run.
 pub(crate) fn beside_baseline(report: &mut Report) {
-    use Workload::{Lifelike, Ordinary, Sentinel, Wildcard, Zipf};
-    for workload in [Lifelike, Sentinel, Ordinary, Zipf, Wildcard] {
-        for ours in Contender::OURS.into_iter().chain([FilteredPowerDns]) {
+    use Workload::*;
+    let over_udp = [Lifelike, Sentinel, Ordinary, Zipf, Wildcard, Popular, PopularBehindVrrp];
+    let over_streams = [OrdinaryOverTcp, OrdinaryOverTls, OrdinaryOverHttps];
+    for workload in over_udp.into_iter().chain(over_streams) {
+        for &ours in Contender::WITH_BASELINES {
             let has_run =
                 |each: &Contender| !report.samples(*each, (workload, Pace::Peak)).is_empty();
             if let Some(baseline) = ours.baseline().filter(has_run) {

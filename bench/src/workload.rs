@@ -48,6 +48,9 @@ pub(crate) enum Workload {
     /// The ordinary names, as the filter's cache meets them.
     #[value(skip)]
     Popular,
+    /// The same, from a client that is routed through a VRRP gateway.
+    #[value(skip)]
+    PopularBehindVrrp,
     #[value(skip)]
     Lifelike,
 }
@@ -64,6 +67,7 @@ impl Workload {
             Self::Wildcard => "names made from a cached wildcard",
             Self::ManyClients => "cached names from 500,000 clients",
             Self::Popular => "popular names",
+            Self::PopularBehindVrrp => "popular names, behind a VRRP gateway",
             Self::Lifelike => "lifelike mix",
             Self::ColdUnsigned => "cold unsigned names",
             Self::ColdSigned => "cold signed names",

@@ -3,6 +3,7 @@
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
+use std::process::Command;
 
 use crate::{Ask, Client, Debian, Internet, Key, Lab, Process, SERVERS, power_dns};
 
@@ -73,6 +74,16 @@ impl Peer {
             Self::Knot => ("kresd", "-n -c recursor.conf ."),
         };
         (self.program(name), arguments)
+    }
+
+    /// As its program reports it, such as `9.20.15-1~deb13u1-Debian`.
+    pub fn version(self) -> String {
+        let flag = if matches!(self, Self::Unbound | Self::Bind) { "-V" } else { "--version" };
+        let mut command = Command::new(self.command_line().0);
+        let output = command.arg(flag).env("PATH", Debian::Trixie.search_path()).output().unwrap();
+        let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+        let is_version = |word: &&str| word.starts_with(char::is_numeric) && word.contains('.');
+        text.split_whitespace().find(is_version).unwrap_or_else(|| panic!("{text}")).into()
     }
 
     /// The text of a Recursor's `recursor.conf` that means the same as these `name=value` lines.

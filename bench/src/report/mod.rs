@@ -4,6 +4,7 @@ mod tables;
 
 use std::fs;
 
+use rootsentry_lab::Peer;
 use serde::Serialize;
 
 use crate::contender::Contender;
@@ -16,6 +17,8 @@ use crate::workload::Workload;
 pub(crate) struct Report {
     version: u32,
     pub(crate) machine: String,
+    /// Each with its version.
+    peers: Vec<String>,
     pub(crate) programs: Vec<Cost>,
     series: Vec<Series>,
     pub(crate) rough: Option<Scores>,
@@ -137,9 +140,13 @@ impl Report {
         let model =
             model.and_then(|line| line.split_once(": ")).map_or("unknown CPU", |(_, name)| name);
         let machine = format!("{model}, Linux {}", read("/proc/sys/kernel/osrelease").trim());
+        let peers = [Peer::Unbound, Peer::Bind, Peer::Knot, Peer::PowerDns, Peer::Dnsmasq];
         Self {
             version: 1,
             machine,
+            peers: peers
+                .map(|peer| format!("{} {}", Contender::Peer(peer).name(), peer.version()))
+                .into(),
             programs: Vec::new(),
             series: Vec::new(),
             rough: None,

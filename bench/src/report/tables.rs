@@ -50,7 +50,7 @@ fn table<const N: usize>(
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "\n{}", self.machine)?;
+        writeln!(f, "\n{}\n{}", self.machine, self.peers.join(", "))?;
         let cost =
             |cost: &Cost| [cost.program.into(), cost.packet.into(), cost.nanoseconds.to_string()];
         table(f, ["Program", "Packet", "ns"], self.programs.iter().map(cost))?;
