@@ -2,141 +2,18 @@
 
 mod deployments;
 mod dnsdist;
+mod host;
 pub mod published_port;
+mod validators;
 
-use std::fs;
-use std::process::Command;
-
-use rootsentry_lab::{
-    Ask, Client, Container, Debian, Internet, Key, Lab, Peer, Run, SERVER_V4, Wiring, binary,
-    wait_for,
-};
+use host::Host;
+use rootsentry_lab::{Ask, Client, Debian, Run, SERVER_V4, wait_for};
 
 use crate::demo::classes;
-use crate::truthfulness::verdicts::await_account;
-
-const RECIPES: &str = include_str!("../../docs/recipes.md");
-
-struct Host {
-    container: Container,
-    internet: Internet,
-    lab: Lab,
-}
-
-impl Host {
-    /// A Debian host whose dns-root-data describes the lab's root, with the package installed.
-    fn new() -> Self {
-        let lab = Lab::new(Wiring::default());
-        Self::on(Internet::standard(&lab), lab)
-    }
-
-    fn on(internet: Internet, lab: Lab) -> Self {
-        let packages = fs::read_dir(binary().with_file_name("../debian"));
-        let package =
-            packages.expect("CANNOT RUN: there is no .deb; use `cargo xtask test`").next();
-        Command::new("cp").arg(package.unwrap().unwrap().path()).arg(lab.path("")).run();
-        lab.write("root.key", &internet.root_key.dnskey);
-        let container = Container::boot(&lab, Debian::Bookworm);
-        container.shell(
-            "cp /lab/root.hints /lab/root.key /lab/root.ds /usr/share/dns/; cp /lab/*.deb .",
-        );
-        let host = Self { container, internet, lab };
-        host.follow("Install");
-        host
-    }
-
-    /// Runs every block of commands under a heading.
-    fn follow(&self, heading: &str) -> String {
-        let section =
-            RECIPES.split_once(&format!("# {heading}\n")).unwrap().1.split("\n##").next().unwrap();
-        let blocks: String = section
-            .split("```sh\n")
-            .skip(1)
-            .map(|block| block.split("```").next().unwrap())
-            .collect();
-        assert!(!blocks.is_empty(), "{heading}");
-        self.container.shell(&blocks)
-    }
-
-    fn class(&self, key: &Key) -> String {
-        let mut probe = self.lab.client.command(binary());
-        probe.args([
-            "probe",
-            "--json",
-            "--zone",
-            "signed",
-            "--key-tag",
-            &key.tag.to_string(),
-            "192.0.2.53",
-        ]);
-        let report: serde_json::Value =
-            serde_json::from_slice(&probe.output().unwrap().stdout).unwrap();
-        let resolver = &report["resolvers"][0];
-        resolver["class"].as_str().map_or(resolver["error"].to_string(), String::from)
-    }
-
-    /// The unit's confinement may hide the validator, but `status` must then say so.
-    fn await_account(&self, key: &Key) {
-        let status = || self.container.shell("rootsentry ctl status --json");
-        await_account(|| serde_json::from_str(&status()).unwrap(), &[key]);
-    }
-
-    fn assert_recipes_work(&mut self, validator: &str, anchor_file: &str) {
-        let old = self.internet.root_key.clone();
-        assert_eq!(self.class(&old), "Vind");
-        let advice = self.container.shell("rootsentry check");
-        assert!(
-            advice.contains(&format!("interface = \"eth0\"\nanchors = [\"{anchor_file}\"]")),
-            "{advice}"
-        );
-        let output = self.follow(&format!("The sentinel for {validator}"));
-        assert!(
-            output.contains("xdp-native") && !output.to_lowercase().contains("warning"),
-            "{output}"
-        );
-        assert_eq!(self.class(&old), "Vnew");
-        self.await_account(&old);
-
-        self.follow("Let the daemon restart the validator");
-        self.follow(&format!("Rollovers for {validator}"));
-        let new = Key::generate(&self.lab, ".", Internet::ALGORITHM);
-        assert_eq!([self.class(&old), self.class(&new)], ["Vnew", "Vold"]);
-        // Only a validator that has loaded the new key can validate under this root.
-        self.internet.roll(&self.lab, &[&new], &[]);
-        self.lab.write("new.ds", &new.ds);
-        self.container.shell("rootsentry ctl anchors add /lab/new.ds");
-        wait_for("the new key", || (self.class(&new) == "Vnew").then_some(()));
-    }
-}
-
-#[test]
-fn power_dns_gets_the_sentinel_and_follows_a_rollover() {
-    let mut host = Host::new();
-    host.container.shell(
-        "printf 'local-address=192.0.2.53\nallow-from=192.0.2.0/24\ndont-query=\ndnssec=validate\n' \
-             > /etc/powerdns/recursor.d/site.conf
-         systemctl start pdns-recursor",
-    );
-    host.assert_recipes_work("PowerDNS Recursor", "/usr/share/dns/root.key");
-}
-
-#[test]
-fn dnsmasq_gets_the_sentinel_and_follows_a_rollover() {
-    let mut host = Host::new();
-    let upstream =
-        Peer::Unbound.setup(&host.lab, &host.internet).at("198.51.100.53".parse().unwrap());
-    let _upstream = upstream.trusting(&[]).with("cache-max-ttl: 0").start();
-    host.container.shell(
-        "printf 'listen-address=192.0.2.53\nbind-interfaces\nno-resolv\nserver=198.51.100.53\ndnssec\n' \
-             > /etc/dnsmasq.d/site.conf
-         systemctl start dnsmasq",
-    );
-    host.assert_recipes_work("dnsmasq", "/usr/share/dns/root.ds");
-}
 
 #[test]
 fn the_packaged_resolver_is_confined_reloads_and_is_revived_by_its_watchdog() {
-    let host = Host::new();
+    let host = Host::new(Debian::Trixie);
     let shell = |script| host.container.shell(script);
     let demo = shell("rootsentry demo");
     assert!(

@@ -23,6 +23,7 @@ pub(crate) const TOOLS: &[&str] = &[
     "nftables",
     "nsd",
     "openssl",
+    "patchelf",
     "procps",
     "prometheus",
     "python3-dnspython",
@@ -31,8 +32,8 @@ pub(crate) const TOOLS: &[&str] = &[
     "tshark",
 ];
 
-/// What it takes to unpack another release of Debian, and to run its programs on this one.
-pub(crate) const UNPACKING: &[&str] = &["debian-archive-keyring", "mmdebstrap", "patchelf"];
+/// What it takes to unpack another release of Debian.
+pub(crate) const UNPACKING: &[&str] = &["debian-archive-keyring", "mmdebstrap"];
 
 /// What it takes, beside the peers, to test on other kernels.
 pub(crate) const EMULATION: &[&str] =

@@ -1,7 +1,8 @@
 //! The recipes for a home network and for a public resolver.
 
 use rootsentry_lab::{
-    Ask, CertificateAuthority, Client, Dig, Internet, Lab, Peer, SERVER_V4, Wiring, Zone, wait_for,
+    Ask, CertificateAuthority, Client, Debian, Dig, Internet, Lab, Peer, SERVER_V4, Wiring, Zone,
+    wait_for,
 };
 
 use super::Host;
@@ -12,8 +13,8 @@ fn a_home_network_has_its_own_names_and_forwards_the_rest_over_tls() {
     let lab = Lab::new(Wiring::default());
     let mut zones = Internet::standard_zones(&lab);
     zones.push(Zone::new("example.", "ads A 203.0.113.7\nrebind A 192.168.1.10"));
-    let host = Host::on(Internet::new(&lab, &zones, ""), lab);
-    let Host { lab, internet, container } = &host;
+    let host = Host::on(Debian::Trixie, Internet::new(&lab, &zones, ""), lab);
+    let Host { lab, internet, container, .. } = &host;
     CertificateAuthority::new(lab, "ca").issue(lab, "server", "DNS:dns.example");
     container
         .shell("cp /lab/ca.pem /usr/local/share/ca-certificates/lab.crt; update-ca-certificates");
@@ -46,8 +47,8 @@ fn a_home_network_has_its_own_names_and_forwards_the_rest_over_tls() {
 
 #[test]
 fn a_public_resolver_serves_every_transport_limits_floods_and_takes_a_new_certificate() {
-    let host = Host::new();
-    let Host { lab, internet, container } = &host;
+    let host = Host::new(Debian::Trixie);
+    let Host { lab, internet, container, .. } = &host;
     let obtain_certificate = || {
         CertificateAuthority::standard(lab);
         container.shell("cp /lab/server.pem fullchain.pem; cp /lab/server.key privkey.pem");

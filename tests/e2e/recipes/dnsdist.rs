@@ -1,16 +1,16 @@
 //! PowerDNS Recursor behind dnsdist, with the filter between them.
 
-use rootsentry_lab::{Dig, Internet, Key, SERVER_V4, SERVERS, wait_for};
+use rootsentry_lab::{Debian, Dig, Internet, Key, SERVER_V4, SERVERS, wait_for};
 
 use super::Host;
 use crate::truth_table;
 
 /// Follows the recipe, on a host that has a certificate and serves IPv6 clients too.
-fn behind_dnsdist() -> Host {
-    let host = Host::new();
+fn behind_dnsdist(release: Debian) -> Host {
+    let host = Host::new(release);
+    host.configure_recursor("dont-query=\n");
     host.container.shell(
-        r#"echo 'dont-query=' > /etc/powerdns/recursor.d/site.conf
-           cd /etc/dnsdist
+        r#"cd /etc/dnsdist
            echo 'setSecurityPollSuffix("")' >> dnsdist.conf
            openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=resolver \
                -keyout key.pem -out cert.pem
@@ -40,8 +40,17 @@ fn trust(host: &Host, key: &Key) {
 }
 
 #[test]
-fn its_clients_get_the_sentinel_over_every_transport() {
-    let host = behind_dnsdist();
+fn its_clients_get_the_sentinel_on_debian_13() {
+    sentinel_works_over_every_transport(Debian::Trixie);
+}
+
+#[test]
+fn its_clients_get_the_sentinel_on_debian_12() {
+    sentinel_works_over_every_transport(Debian::Bookworm);
+}
+
+fn sentinel_works_over_every_transport(release: Debian) {
+    let host = behind_dnsdist(release);
     // The table is asked over IPv6 as well.
     host.container.shell(
         r#"cd /etc/dnsdist
@@ -82,7 +91,7 @@ fn verdicts_hold_over_tls(host: &Host, trusted: u16) {
 
 #[test]
 fn its_packet_cache_keeps_old_verdicts_unless_sentinels_skip_it() {
-    let host = behind_dnsdist();
+    let host = behind_dnsdist(Debian::Trixie);
     let verdict_after_trusting_a_new_key = || {
         let key = Key::generate(&host.lab, ".", Internet::ALGORITHM);
         assert_eq!(is_ta(&host, &key, "+notcp"), "SERVFAIL");
@@ -97,13 +106,14 @@ fn its_packet_cache_keeps_old_verdicts_unless_sentinels_skip_it() {
 
 #[test]
 fn the_proxy_protocol_costs_stubs_their_verdicts_and_no_answers() {
-    let host = behind_dnsdist();
+    let host = behind_dnsdist(Debian::Trixie);
     let untrusted = Key::generate(&host.lab, ".", Internet::ALGORITHM);
     assert_eq!(is_ta(&host, &untrusted, "+notcp"), "SERVFAIL");
+    host.configure_recursor(
+        "dont-query=\nproxy-protocol-from=127.0.0.1\nallow-from=127.0.0.1,192.0.2.0/24\n",
+    );
     host.container.shell(
-        r#"echo 'proxy-protocol-from=127.0.0.1
-allow-from=127.0.0.1,192.0.2.0/24' >> /etc/powerdns/recursor.d/site.conf
-           sed -i 's/^newServer(\(.*\))/newServer({address=\1, useProxyProtocol=true})/' /etc/dnsdist/dnsdist.conf
+        r#"sed -i 's/^newServer(\(.*\))/newServer({address=\1, useProxyProtocol=true})/' /etc/dnsdist/dnsdist.conf
            systemctl restart pdns-recursor; systemctl restart dnsdist"#,
     );
     for transport in ["+notcp", "+https", "+tcp", "+tls"] {

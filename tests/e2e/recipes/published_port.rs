@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use rootsentry_lab::{Ask, Client, Lab, Namespace, Process, SERVERS};
+use rootsentry_lab::{Ask, Client, Debian, Lab, Namespace, Peer, Process, SERVERS};
 
 use super::Host;
 use crate::truth_table;
@@ -63,7 +63,7 @@ fn validator(host: &Host, guest: &Namespace) -> Process {
     let config = "local-address=172.17.0.2 fd00::2\nlocal-port=5353\nallow-from=0.0.0.0/0,::/0\n\
                   hint-file=../root.hints\ndont-query=\ndnssec=validate\nlua-config-file=anchors.lua\n\
                   security-poll-suffix=\nsocket-dir=.\ndisable-syslog=yes\nthreads=1\n";
-    fs::write(directory.join("recursor.conf"), config).unwrap();
+    fs::write(directory.join("recursor.conf"), Peer::PowerDns.recursor_conf(config)).unwrap();
     fs::write(directory.join("anchors.lua"), "readTrustAnchorsFromFile('../root.key')").unwrap();
     let name = directory.file_name().unwrap().display();
     let script = format!(
@@ -84,7 +84,7 @@ fn validator(host: &Host, guest: &Namespace) -> Process {
 
 #[test]
 fn a_validator_in_a_container_gets_the_sentinel() {
-    let host = Host::new();
+    let host = Host::new(Debian::Trixie);
     let guest = bridged_namespace(&host.lab);
     let _validator = validator(&host, &guest);
     let key = &host.internet.root_key;
