@@ -2,6 +2,7 @@
 
 mod differences;
 mod discovery;
+mod own_sentinel;
 mod phases;
 mod recovery;
 mod validating;

@@ -46,14 +46,24 @@ fn dnsmasq_without_dnssec() {
 }
 
 #[test]
-fn a_server_of_another_kind_is_judged_by_its_ad_bit() {
+fn unbound_and_bind_with_no_root_key() {
+    for peer in [Peer::Unbound, Peer::Bind] {
+        let (lab, internet) = standard();
+        let _plain = Validator::start(peer, &lab, &internet, &[]);
+        assert_both_warn(&lab, FLAGS, NOT_VALIDATING, &[]);
+    }
+}
+
+#[test]
+fn a_server_whose_configuration_is_not_read_is_judged_by_its_ad_bit() {
     let (lab, internet) = standard();
-    let plain = Validator::start(Peer::Unbound, &lab, &internet, &[]);
+    let plain = Validator::start(Peer::Knot, &lab, &internet, &[]);
     assert_both_warn(&lab, FLAGS, NOT_VALIDATING, &[]);
     drop(plain);
 
-    let _validating = Validator::start(Peer::Unbound, &lab, &internet, &[&internet.root_key]);
+    let _validating = Validator::start(Peer::Knot, &lab, &internet, &[&internet.root_key]);
     check(&lab, FLAGS, &lab.path("no-daemon"), 0);
     let daemon = filter(&lab, FLAGS);
     await_account(|| daemon.json("status"), &[&internet.root_key]);
+    assert_eq!(daemon.json("status")["validator"]["own_sentinel"], true);
 }

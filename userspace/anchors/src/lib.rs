@@ -6,6 +6,8 @@ pub mod configuration;
 pub mod doubts;
 mod edits;
 pub mod format;
+#[doc(hidden)]
+pub mod internal;
 mod key;
 mod revoked_tags;
 pub mod schedule;

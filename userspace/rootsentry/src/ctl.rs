@@ -174,7 +174,9 @@ fn add_revoked_tags(anchors: &mut Value, control: &Path) -> Result<()> {
 
 fn for_people(command: &Command, result: Value) -> Result<String> {
     Ok(match command {
-        Command::Status => status(&from_value(result.clone())?, &result["validator"]),
+        Command::Status | Command::Verify { .. } => {
+            status(&from_value(result.clone())?, &result["validator"])
+        }
         Command::Reload => {
             let Status { trusted_tags, warnings, .. } = from_value(result)?;
             let warnings: String =
@@ -253,6 +255,9 @@ fn status(status: &Status, validator: &Value) -> String {
     for (title, field) in [("verified", "verified"), ("not verified", "unverified")] {
         let items = validator[field].as_array().into_iter().flatten().filter_map(Value::as_str);
         facts.extend(items.map(|item| (title, item.into())));
+    }
+    for (title, field) in [("verdicts", "note_on_verdicts"), ("UNVERIFIED", "caution")] {
+        facts.extend(validator[field].as_str().map(|text| (title, text.into())));
     }
     facts.extend(status.warnings.iter().map(|warning| ("WARNING", warning.message.clone())));
 

@@ -1,9 +1,10 @@
 //! Plays the anchor calls of PowerDNS Recursor's Lua configuration in order. The file is read,
 //! never run, so a call whose effect depends on running it is an error.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::Error;
+use super::details::RecursorBuild;
 use super::reader::{Reader, at_line, in_file};
 use crate::Anchor;
 use crate::format::tokens::{Syntax, Token};
@@ -21,10 +22,35 @@ const LOADERS: [&str; 4] = ["require", "load", "loadfile", "loadstring"];
 
 #[derive(Default)]
 pub(super) struct Script {
-    has_read_anchor_file: bool,
+    /// The file of the last `readTrustAnchorsFromFile`, and whether the Recursor reads it again.
+    anchor_file: Option<(PathBuf, bool)>,
+    /// Whether a call has changed the root's anchors since.
+    has_later_call: bool,
 }
 
 impl Script {
+    /// Settles what becomes of the calls that follow `readTrustAnchorsFromFile`.
+    pub(super) fn conclude(
+        self,
+        reader: &mut Reader,
+        build: Option<&RecursorBuild>,
+    ) -> Result<(), Error> {
+        let Some((file, is_read_again)) = self.anchor_file else { return Ok(()) };
+        if build.is_some_and(|build| build.reads_anchor_file_last) {
+            return reader.replace_by_records(&file);
+        }
+        if build.is_some() && !is_read_again {
+            reader.details.sole_anchor_file = None;
+        } else if self.has_later_call {
+            reader.details.uncertainty = Some(format!(
+                "its Lua changes them after readTrustAnchorsFromFile, which holds only until it \
+                 next reads {}; make the change in that file",
+                file.display()
+            ));
+        }
+        Ok(())
+    }
+
     pub(super) fn include(&mut self, reader: &mut Reader, path: &Path) -> Result<(), Error> {
         reader.include(path, |reader, text, path| self.play(reader, text, path))
     }
@@ -81,12 +107,14 @@ impl Script {
         line: usize,
     ) -> Result<(), Error> {
         let zone_name = |zone| fields::zone_name(zone).map_err(ParseError::at(line));
-        match (call, arguments(rest).as_deref()) {
+        let arguments = arguments(rest);
+        match (call, arguments.as_deref()) {
             ("dofile", Some([file])) => return self.include(reader, file.as_ref()),
-            ("readTrustAnchorsFromFile", Some([file] | [file, _])) => {
-                self.has_read_anchor_file = true;
+            ("readTrustAnchorsFromFile", Some([file, hours @ ..])) if hours.len() <= 1 => {
+                (self.anchor_file, self.has_later_call) =
+                    (Some((file.into(), hours != ["0"])), false);
                 reader.clear(path, None);
-                return reader.add_records(file.as_ref());
+                return reader.replace_by_records(file.as_ref());
             }
             ("addTA" | "addDS", Some([zone, ds])) => {
                 let ds = fields::ds(&ds.split_whitespace().collect::<Vec<_>>());
@@ -105,10 +133,11 @@ impl Script {
                 return Err(at_line(path, line, problem));
             }
         }
-        if self.has_read_anchor_file {
+        if self.anchor_file.is_some() {
+            self.has_later_call |= arguments.iter().flatten().next().is_none_or(|it| *it == ".");
             let warning = format!(
                 "{call} follows readTrustAnchorsFromFile, so it is undone when PowerDNS Recursor \
-                 next reads that file; make the change in that file"
+                 next reads that file, which version 5.2 does at once; make the change in that file"
             );
             reader.warn(path, warning);
         }

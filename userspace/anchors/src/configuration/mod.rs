@@ -1,6 +1,7 @@
 //! What a validator trusts, worked out from its flags and its whole configuration.
 
 mod bind;
+pub(crate) mod details;
 mod detect;
 mod dnsmasq;
 mod lua;
@@ -80,15 +81,7 @@ pub fn of_process(
     view: &View,
     now: Timestamp,
 ) -> Result<Configuration, Error> {
-    let mut reader = Reader::new(view.clone(), now);
-    match product {
-        Product::Dnsmasq => dnsmasq::of_flags(&mut reader, arguments, dnsmasq::DEFAULT_FILE),
-        Product::PiHole => dnsmasq::of_pi_hole(&mut reader, arguments),
-        Product::PowerDns => power_dns::of_flags(&mut reader, arguments),
-        Product::Unbound => unbound::of_flags(&mut reader, arguments),
-        Product::Bind => bind::of_flags(&mut reader, arguments),
-    }?;
-    Ok(reader.found)
+    details::of_process(product, None, arguments, view, now).map(|(configuration, _)| configuration)
 }
 
 /// The outcome of reading a file that a user named.

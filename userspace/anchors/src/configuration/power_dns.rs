@@ -3,15 +3,13 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
+use super::details::RecursorBuild;
 use super::lua::Script;
 use super::reader::{Reader, in_file, refusal, setting, uncommented};
 use super::{Error, Validation};
+use crate::Anchor;
 use crate::format::yaml;
 
-/// The directory is chosen at build time. These are Debian's and the container image's, Red
-/// Hat's, Alpine's, and a plain build's.
-const DEFAULT_DIRECTORIES: [&str; 4] =
-    ["/etc/powerdns", "/etc/pdns-recursor", "/etc/pdns", "/usr/local/etc"];
 const SECTIONS: [&str; 12] = [
     "carbon",
     "dnssec",
@@ -31,23 +29,34 @@ const SECTIONS: [&str; 12] = [
 type Values = HashMap<String, String>;
 
 #[derive(Default)]
-struct Settings {
+struct Settings<'a> {
+    build: Option<&'a RecursorBuild>,
     values: Values,
     is_yaml: bool,
     /// Each YAML file's `trustanchors`.
     lists: Vec<(PathBuf, yaml::Document)>,
 }
 
-pub(super) fn of_flags(reader: &mut Reader, arguments: &[String]) -> Result<(), Error> {
+pub(super) fn of_flags(
+    reader: &mut Reader,
+    arguments: &[String],
+    build: Option<&RecursorBuild>,
+) -> Result<(), Error> {
     let flags: Values = (arguments.iter().filter(|argument| argument.starts_with("--")))
         .map(|argument| setting(argument))
         .map(|(name, value)| (name, value.into()))
         .collect();
-    let mut settings = Settings { values: flags.clone(), ..Settings::default() };
-    let main_file = main_file(reader, &flags)?;
+    let mut settings = Settings { build, values: flags.clone(), ..Settings::default() };
+    let main_file = main_file(reader, &flags, build)?;
     if let Some(path) = &main_file {
         reader
             .include(path, |reader, text, path| settings.read_main(reader, text, path, &flags))?;
+    }
+    if settings.is_yaml && flags.get("lua-config-file").is_some_and(|file| !file.is_empty()) {
+        reader.details.uncertainty = Some(
+            "many YAML settings make it ignore --lua-config-file; set recursor.lua_config_file"
+                .into(),
+        );
     }
     settings.values.extend(flags);
     settings.conclude(reader)?;
@@ -95,14 +104,31 @@ fn explain_built_in_keys(reader: &mut Reader, path: &Path) {
 }
 
 /// `None` if the directory has no such file, when the defaults hold.
-fn main_file(reader: &mut Reader, flags: &Values) -> Result<Option<PathBuf>, Error> {
+fn main_file(
+    reader: &mut Reader,
+    flags: &Values,
+    build: Option<&RecursorBuild>,
+) -> Result<Option<PathBuf>, Error> {
     let flag = |name| flags.get(name).filter(|value| !value.is_empty());
     let stem = flag("config-name").map_or("recursor".into(), |name| format!("recursor-{name}"));
-    let directories = flag("config-dir").map_or(DEFAULT_DIRECTORIES.into(), |own| vec![&**own]);
+    let known = flag("config-dir").map(String::as_str).or(build.and_then(|it| it.directory));
+    let directories = known.map_or(RecursorBuild::DIRECTORIES.into(), |known| vec![known]);
+    if known.is_none() {
+        reader.details.uncertainty = Some(
+            "its program does not show where its files are; start it with --config-dir".into(),
+        );
+    }
+    let reads_yaml = build.is_none_or(|build| build.reads_yaml);
     for directory in &directories {
-        for extension in ["yml", "conf"] {
+        for extension in ["yml", "conf"].into_iter().skip((!reads_yaml).into()) {
             let path = Path::new(directory).join(format!("{stem}.{extension}"));
             if reader.exists(&path)? {
+                if build.is_none() && extension == "yml" {
+                    reader.details.uncertainty = Some(format!(
+                        "only version 5 reads {}, and its program cannot be read",
+                        path.display()
+                    ));
+                }
                 return Ok(Some(path));
             }
         }
@@ -123,7 +149,7 @@ pub(super) fn is_yaml(text: &str) -> bool {
         })
 }
 
-impl Settings {
+impl Settings<'_> {
     fn value(&self, name: &str) -> Option<&str> {
         self.values.get(name).map(String::as_str).filter(|value| !value.is_empty())
     }
@@ -136,7 +162,7 @@ impl Settings {
         flags: &Values,
     ) -> Result<(), Error> {
         self.is_yaml = is_yaml(text) || path.extension().is_some_and(|suffix| suffix == "yml");
-        self.read(text, path)?;
+        self.read(reader, text, path)?;
         // The flag outranks a YAML file, but an old-style file is followed before flags apply.
         let flag = flags.get("include-dir").filter(|_| self.is_yaml).map(String::as_str);
         let Some(directory) = flag.or(self.value("include-dir")) else { return Ok(()) };
@@ -144,18 +170,20 @@ impl Settings {
         let mut files = reader
             .list(directory.as_ref(), |name| name.ends_with(suffix) && !name.starts_with('.'))?;
         files.sort_by_key(|file| file.as_os_str().to_ascii_lowercase());
-        files
-            .iter()
-            .try_for_each(|file| reader.include(file, |_, text, path| self.read(text, path)))
+        files.iter().try_for_each(|file| {
+            reader.include(file, |reader, text, path| self.read(reader, text, path))
+        })
     }
 
-    fn read(&mut self, text: &str, path: &Path) -> Result<(), Error> {
+    fn read(&mut self, reader: &mut Reader, text: &str, path: &Path) -> Result<(), Error> {
         if self.is_yaml {
             let mut document = yaml::document(text).map_err(in_file(path))?;
             let values = std::mem::take(&mut document.values);
             self.values.extend(values.into_iter().map(|(name, _, value)| (name.into(), value)));
-            if document.overrides {
-                self.lists.clear();
+            // A list is added to the earlier ones, unless they come to the default.
+            if document.overrides || document.has_list && self.is_default_list(reader) {
+                let given = self.lists.drain(..).filter(|(_, earlier)| !earlier.anchors.is_empty());
+                reader.details.overridden.extend(given.map(|(file, _)| (file, path.into())));
             }
             self.lists.push((path.into(), document));
             return Ok(());
@@ -170,6 +198,33 @@ impl Settings {
         Ok(())
     }
 
+    fn entries(&self) -> impl Iterator<Item = &yaml::Entry> {
+        self.lists.iter().flat_map(|(_, document)| &document.entries)
+    }
+
+    fn is_default_list(&self, reader: &mut Reader) -> bool {
+        let entries: Vec<_> = self.entries().collect();
+        let [yaml::Entry { name, records }] = entries[..] else { return false };
+        if let Some(build) = self.build {
+            return name == "." && *records == build.root_keys;
+        }
+        let spelt = |anchor: &Anchor| anchor.ds().to_string().to_ascii_lowercase();
+        let published: Vec<String> = crate::built_in().iter().map(spelt).collect();
+        if name == "." && records.iter().all(|record| published.contains(record)) {
+            reader.details.uncertainty =
+                Some("it drops a list that is its default, and its program cannot be read".into());
+        }
+        name == "." && *records == published
+    }
+
+    /// The Recursor takes a list for its default if it is as long, and has only built-in keys.
+    fn repeats_a_built_in_key(&self) -> bool {
+        let is_built_in = |key| self.build.is_none_or(|build| build.root_keys.contains(key));
+        self.entries().any(|entry| {
+            entry.records.array_windows().any(|[key, next]| key == next && is_built_in(key))
+        })
+    }
+
     fn conclude(&self, reader: &mut Reader) -> Result<(), Error> {
         reader.found.keeps_built_in_keys = true;
         for (path, document) in &self.lists {
@@ -178,15 +233,19 @@ impl Settings {
         for (path, document) in &self.lists {
             reader.add(path, Ok(document.anchors.clone()))?;
         }
+        if self.repeats_a_built_in_key() {
+            reader.details.uncertainty = Some(
+                "`trustanchors` names a key twice, which can pass for its default; name it once"
+                    .into(),
+            );
+        }
         if let Some(file) = self.value("trustanchorfile") {
-            let file = reader.view.absolute(file.as_ref());
-            reader.clear(&file, None);
-            reader.add_records(&file)?;
+            reader.replace_by_records(file.as_ref())?;
         }
-        match self.value("lua-config-file") {
-            Some(file) => Script::default().include(reader, file.as_ref()),
-            None => Ok(()),
-        }
+        let Some(file) = self.value("lua-config-file") else { return Ok(()) };
+        let mut script = Script::default();
+        script.include(reader, file.as_ref())?;
+        script.conclude(reader, self.build)
     }
 
     fn validation(&self) -> Validation {

@@ -8,6 +8,7 @@ use glob::{MatchOptions, Pattern};
 use hickory_proto::rr::Name;
 use jiff::Timestamp;
 
+use super::details::Details;
 use super::{Configuration, Error, Validation, View};
 use crate::format::text::{self, ReadError};
 use crate::format::{MAX_ANCHORS, ParseError, zone};
@@ -24,6 +25,9 @@ pub(super) struct Reader {
     pub(super) view: View,
     pub(super) now: Timestamp,
     pub(super) found: Configuration,
+    pub(super) details: Details,
+    /// The files that gave the root anchors which stand so far.
+    root_key_files: Vec<PathBuf>,
     /// How the error goes on if no anchor is found.
     pub(super) advice_if_keyless: String,
     /// The files that are being read, outermost first.
@@ -66,8 +70,17 @@ impl Reader {
             anchor_files: Vec::new(),
             warnings: Vec::new(),
         };
-        let advice_if_keyless = String::new();
-        Self { view, now, found, advice_if_keyless, including: Vec::new(), reads: 0, total_len: 0 }
+        Self {
+            view,
+            now,
+            found,
+            details: Details::default(),
+            root_key_files: Vec::new(),
+            advice_if_keyless: String::new(),
+            including: Vec::new(),
+            reads: 0,
+            total_len: 0,
+        }
     }
 
     /// Returns the path as it is noted, which is absolute.
@@ -207,6 +220,10 @@ impl Reader {
         if !anchors.is_empty() {
             self.note_anchor_file(path);
         }
+        if anchors.iter().any(|anchor| anchor.zone.is_root()) {
+            self.details.overridden.retain(|(file, _)| file != path);
+            self.root_key_files.push(path.into());
+        }
         for doubt in doubts::zone_signing_keys(&anchors) {
             self.warn(path, doubt);
         }
@@ -223,11 +240,24 @@ impl Reader {
         })
     }
 
+    /// Puts the records of PowerDNS Recursor's anchor file in place of all anchors.
+    pub(super) fn replace_by_records(&mut self, path: &Path) -> Result<(), Error> {
+        let path = self.view.absolute(path);
+        self.clear(&path, None);
+        self.add_records(&path)?;
+        self.details.sole_anchor_file = Some(path);
+        Ok(())
+    }
+
     /// Drops the anchors of one zone, or of all, the built-in ones too.
     pub(super) fn clear(&mut self, path: &Path, zone: Option<&Name>) {
         self.note_anchor_file(path);
         self.found.anchors.retain(|anchor| zone.is_some_and(|zone| anchor.zone != *zone));
-        self.found.keeps_built_in_keys &= zone.is_some_and(|zone| !zone.is_root());
+        if zone.is_none_or(Name::is_root) {
+            self.found.keeps_built_in_keys = false;
+            let dropped = self.root_key_files.drain(..).map(|file| (file, path.into()));
+            self.details.overridden.extend(dropped);
+        }
     }
 
     fn note_anchor_file(&mut self, path: &Path) {

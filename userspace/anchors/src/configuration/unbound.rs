@@ -17,6 +17,7 @@ struct Server {
     chroot: PathBuf,
     lacks_validator: bool,
     is_permissive: bool,
+    lacks_sentinel: bool,
 }
 
 pub(super) fn of_flags(reader: &mut Reader, arguments: &[String]) -> Result<(), Error> {
@@ -37,7 +38,10 @@ pub(super) fn of_text(reader: &mut Reader, text: &str, path: &Path) -> Result<()
         match option.as_str() {
             "trust-anchor-file" => reader.add_records(&file)?,
             "auto-trust-anchor-file" => reader.include(&file, |reader, text, path| {
-                reader.add(path, zone::parse(text, reader.now))
+                let anchors = zone::parse(text, reader.now);
+                reader.details.state_files.push(path.into());
+                reader.details.tracked.extend(anchors.iter().flatten().cloned());
+                reader.add(path, anchors)
             })?,
             _ => {
                 for file in reader.expand(&file)? {
@@ -47,6 +51,7 @@ pub(super) fn of_text(reader: &mut Reader, text: &str, path: &Path) -> Result<()
             }
         }
     }
+    reader.details.has_sentinel = !server.lacks_sentinel;
     if server.lacks_validator {
         reader.found.validation =
             Validation::lacking("a module-config without validator", "add that module");
@@ -93,6 +98,7 @@ impl Server {
                     self.anchor_files.push((option, value.text.into()));
                 }
                 "module-config" => self.lacks_validator = !value.text.contains("validator"),
+                "root-key-sentinel" => self.lacks_sentinel = value.text == "no",
                 "val-permissive-mode" => self.is_permissive = value.text == "yes",
                 _ => {}
             }

@@ -13,7 +13,7 @@ pub(crate) const SYNTAX: Syntax = Syntax {
 const BLOCKS: [&str; 5] =
     ["trusted-keys", "managed-keys", "dnssec-keys", "trust-anchors", "builtin-trust-anchors"];
 
-fn opens_block(tokens: &[Token<'_>]) -> bool {
+pub(crate) fn opens_block(tokens: &[Token<'_>]) -> bool {
     matches!(tokens, [keyword, brace, ..] if brace.is("{") && BLOCKS.iter().any(|block| keyword.is(block)))
 }
 

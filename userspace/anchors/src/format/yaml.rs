@@ -25,10 +25,20 @@ pub(crate) struct Document {
     pub(crate) anchors: Vec<Anchor>,
     /// Those that `trustanchors` names, even with no record.
     pub(crate) zones: Vec<Name>,
+    /// The list as it is spelt, which is how the Recursor compares it with its default.
+    pub(crate) entries: Vec<Entry>,
+    /// Whether `trustanchors` is there, even with nothing in it.
+    pub(crate) has_list: bool,
     /// Whether the list is tagged `!override`, and so replaces those of earlier files.
     pub(crate) overrides: bool,
     /// Settings, each with its old-style name and its line.
     pub(crate) values: Vec<(&'static str, usize, String)>,
+}
+
+#[derive(Clone, Default, PartialEq, Eq)]
+pub(crate) struct Entry {
+    pub(crate) name: String,
+    pub(crate) records: Vec<String>,
 }
 
 fn old_style_name(path: &[&str]) -> Option<&'static str> {
@@ -55,32 +65,38 @@ pub(crate) fn document(text: &str) -> Result<Document, ParseError> {
     let (mut parser, mut levels, mut document) =
         (Parser::new_from_str(text), Vec::new(), Document::default());
     let (mut zone, mut records): (_, Vec<Material>) = (None, Vec::new());
+    let mut entry = Entry::default();
     loop {
         let (event, marker) = parser
             .next_token()
             .map_err(|error| ParseError::at(error.marker().line())(error.info().into()))?;
         let at = ParseError::at(marker.line());
+        if let Event::SequenceStart(_, tag) | Event::Scalar(.., tag) = &event
+            && !matches!(levels.last(), Some(Level::Mapping(None)))
+            && path(&levels) == ["dnssec", "trustanchors"]
+        {
+            document.has_list = true;
+            document.overrides |= tag.as_ref().is_some_and(|tag| tag.suffix == "override");
+        }
         match event {
             Event::StreamEnd => return Ok(document),
             Event::MappingStart(..) => levels.push(Level::Mapping(None)),
-            Event::SequenceStart(_, tag) => {
-                document.overrides |= path(&levels) == ["dnssec", "trustanchors"]
-                    && tag.is_some_and(|tag| tag.suffix == "override");
-                levels.push(Level::Sequence);
-            }
+            Event::SequenceStart(..) => levels.push(Level::Sequence),
             Event::Scalar(key, ..) if let Some(Level::Mapping(slot @ None)) = levels.last_mut() => {
                 *slot = Some(key.to_ascii_lowercase());
             }
             Event::Scalar(value, ..) => {
                 match path(&levels)[..] {
                     ["dnssec", "trustanchors", "name"] => {
-                        zone = Some(fields::zone_name(&value).map_err(at)?)
+                        zone = Some(fields::zone_name(&value).map_err(at)?);
+                        entry.name = value;
                     }
                     ["dnssec", "trustanchors", "dsrecords"] => {
                         records.push(
                             fields::ds(&value.split_whitespace().collect::<Vec<_>>())
                                 .map_err(at)?,
                         );
+                        entry.records.push(value);
                     }
                     ref other => document
                         .values
@@ -103,6 +119,7 @@ pub(crate) fn document(text: &str) -> Result<Document, ParseError> {
                         .take()
                         .ok_or_else(|| at("the trust anchor before this has no `name`".into()))?;
                     document.zones.push(zone.clone());
+                    document.entries.push(std::mem::take(&mut entry));
                     document.anchors.extend(
                         records.drain(..).map(|material| Anchor::new(zone.clone(), material)),
                     );

@@ -1,5 +1,5 @@
 //! `rootsentry check`: finds what would stop the daemon, and says what to do next. It changes
-//! nothing, and asks only the validator behind the filter.
+//! no file or setting, and asks only the daemon and the validator behind the filter.
 
 mod advice;
 mod datapath;
@@ -72,6 +72,10 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
     }
     let running = client::ask(settings.control(), &Command::Status).ok();
     let running: Option<Status> = running.and_then(|status| serde_json::from_value(status).ok());
+    let is_in_front = settings.listen.is_empty();
+    let observation = is_in_front.then(|| validator::observe(settings, running.is_some()));
+    let fresh = observation.as_ref().and_then(|it| validator::fresh_status(settings, it));
+    let running = fresh.or(running);
     let warnings = running.iter().flat_map(|status| &status.warnings);
     // The settings that count are those just read, whose own doubts have been given.
     for warning in warnings.filter(|warning| warning.kind != WarningKind::DoubtfulSetting) {
@@ -79,10 +83,9 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
         report.add("daemon", grade, &warning.message);
     }
 
-    let is_in_front = settings.listen.is_empty();
     let filterable = if is_in_front { None } else { validator::list(report) };
-    if let Some(anchors) = examine_anchors(settings, report).filter(|_| is_in_front) {
-        validator::examine(settings, anchors, report);
+    if let Some((anchors, observation)) = examine_anchors(settings, report).zip(observation) {
+        validator::examine(settings, &observation, anchors, report);
     }
     report.judge("clock", Grade::Error, host::clock(Timestamp::now()));
     if let Some(directory) = settings.state_dir() {

@@ -6,6 +6,7 @@ pub(crate) mod trace;
 
 use std::collections::BTreeMap;
 
+use rootsentry_anchors::Anchor;
 use rootsentry_datapath::{InterfaceStatus, Mode, TcHook};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -39,6 +40,11 @@ pub(crate) enum Command {
         #[serde(default, rename = "type")]
         qtype: Option<String>,
     },
+    /// Makes a filter look at its validator now, and gives the status.
+    Verify {
+        #[serde(default)]
+        recursor: Option<RecursorWord>,
+    },
     AnchorsList,
     AnchorsHistory,
     AnchorsRefresh,
@@ -53,6 +59,13 @@ pub(crate) enum Command {
         #[serde(default)]
         force: bool,
     },
+}
+
+/// What PowerDNS Recursor has told root, which a daemon of another user cannot ask it.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct RecursorWord {
+    pub(crate) pid: u32,
+    pub(crate) anchors: Vec<Anchor>,
 }
 
 #[derive(Serialize)]
@@ -195,6 +208,11 @@ pub(crate) struct ValidatorStatus {
     pub(crate) unverified: Vec<String>,
     /// What to tell an operator who has used `ctl anchors add` or `remove`.
     pub(crate) note_on_edits: Option<String>,
+    pub(crate) own_sentinel: Option<bool>,
+    /// Which verdicts the filter leaves to the validator's own sentinel, and why.
+    pub(crate) note_on_verdicts: Option<String>,
+    /// Why the filter's verdicts may be false, though no warning shows that they are.
+    pub(crate) caution: Option<String>,
 }
 
 /// A snapshot of the daemon.

@@ -29,6 +29,10 @@ impl Daemon {
                 self.reload().await?;
                 to_value(self.status())?
             }
+            Command::Verify { recursor } => {
+                self.verify_again(recursor).await;
+                to_value(self.status())?
+            }
             Command::Flush { name } => {
                 let (has_cache, name) = (self.state().settings.cache, or_root(name));
                 // To an operator, `*.example` means every name there.

@@ -128,7 +128,7 @@ impl State {
         let (allow, listen) =
             (self.resolver_config.allow.clone(), steered.map(|listen| listen.0.ip()).collect());
         let generation = generation.wrapping_add(self.flushes);
-        Policy { dialects: self.settings.dialects(), generation, allow, listen }
+        Policy { dialects: self.dialects(), generation, allow, listen }
     }
 
     /// Takes in what has changed by itself, and returns whether anything has.
@@ -195,6 +195,7 @@ impl Daemon {
             );
         }
         tracing::info!("trusted root keys: {}", list(daemon.anchors.load().root_tags().iter()));
+        daemon.look_first();
         daemon.change(|_| ());
         Ok((daemon, control))
     }

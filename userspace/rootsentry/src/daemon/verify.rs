@@ -1,22 +1,35 @@
 //! Keeps checking the filter against the validator behind it.
 
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::time::Duration;
 
 use rootsentry_anchors::{Anchor, AnchorSet, Dnskey, Material};
+use rootsentry_sentinel::Dialects;
 
 use super::trust::Owner;
 use super::{Daemon, State};
-use crate::control::{ValidatorStatus, Warning};
+use crate::control::{RecursorWord, ValidatorStatus, Warning};
 use crate::validator::{self, Judgement, Observation, Place, Sentinel, Watcher};
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
+/// How long the start waits for the first look. A silent server takes a second of it.
+const FIRST_LOOK_WAIT: Duration = Duration::from_secs(2);
 /// A validator that is being restarted differs for a moment, so a warning must last this many looks.
 const PATIENCE: usize = 3;
 
 #[derive(Default)]
 pub(super) struct Verification {
+    watcher: Arc<Mutex<Watcher>>,
+    /// Held from a look until it is taken in, so that no older one follows a newer.
+    turn: Arc<tokio::sync::Mutex<()>>,
     /// `None` before the first look, and where there is no other validator.
     observation: Option<Observation>,
+    /// Whether the validator's own sentinel is on. It outlasts the gap of a restart.
+    has_sentinel: bool,
+    /// As last logged.
+    note_on_verdicts: Option<String>,
+    /// With the number of looks that it has lasted.
+    caution: Option<(String, usize)>,
     /// The last look's warnings, each with the number of looks that its kind has lasted.
     suspicions: Vec<(Warning, usize)>,
 }
@@ -26,50 +39,125 @@ impl Verification {
         let lasting = self.suspicions.iter().filter(|(_, looks)| *looks >= PATIENCE);
         lasting.map(|(warning, _)| warning.clone()).collect()
     }
+
+    /// Says once what is no warning, and still must not go unseen.
+    fn log(&mut self, status: ValidatorStatus) {
+        let (note, is_known) = (status.note_on_verdicts, status.own_sentinel.is_some());
+        if is_known && std::mem::replace(&mut self.note_on_verdicts, note) != self.note_on_verdicts
+        {
+            const RESUMED: &str = "the filter gives verdicts, since the validator gives none";
+            tracing::info!("{}", self.note_on_verdicts.as_deref().unwrap_or(RESUMED));
+        }
+        let before = self.caution.take();
+        let Some(caution) = status.caution else {
+            if before.is_some_and(|(_, looks)| looks >= PATIENCE) {
+                tracing::info!("the validator is no longer unverified");
+            }
+            return;
+        };
+        let looks = before.filter(|(old, _)| *old == caution).map_or(1, |(_, looks)| looks + 1);
+        if looks == PATIENCE {
+            tracing::warn!("cannot verify the validator: {caution}");
+        }
+        self.caution = Some((caution, looks));
+    }
 }
 
 impl Daemon {
+    /// If the look takes too long, the filter gives no verdicts until a later one has ended.
+    pub(super) fn look_first(&self) {
+        if !self.started_with.listen.is_empty() {
+            return;
+        }
+        let (look, (sender, receiver)) = (self.state().prepare_look(|_, _| ()), mpsc::channel());
+        // Not on the runtime's pool, whose threads would keep the capabilities that we still have.
+        let thread = std::thread::Builder::new().name("first-look".into());
+        if thread.spawn(move || sender.send(look()).is_ok()).is_ok()
+            && let Ok(observation) = receiver.recv_timeout(FIRST_LOOK_WAIT)
+        {
+            self.state().take_observation(observation);
+        }
+    }
+
     pub(super) async fn keep_verifying(&self) {
-        let mut watcher = Watcher::default();
         while self.started_with.listen.is_empty() {
-            let (place, export) = {
-                let state = self.state();
-                let redirects =
-                    state.datapath.iter().flat_map(|datapath| datapath.redirects()).collect();
-                let interfaces = state.settings.interface.clone();
-                let export = state.settings.export.as_ref().map(|export| export.path.clone());
-                (Place { interfaces, port: state.settings.port(), redirects }, export)
-            };
-            let look = move || (watcher.look(&place, export.as_deref()), watcher);
-            match tokio::task::spawn_blocking(look).await {
-                Ok((observation, same)) => {
-                    watcher = same;
-                    // While its command runs, the validator is between two sets of keys.
-                    let is_exporting = self.exporting.try_lock().is_err();
-                    if !is_exporting && self.state().take_observation(observation) {
-                        self.change(|_| ());
-                    }
-                }
-                Err(error) => {
-                    tracing::warn!("cannot check the validator: {error}");
-                    watcher = Watcher::default();
+            self.look(|_, _| ()).await;
+            tokio::time::sleep(LOOK_EVERY).await;
+        }
+    }
+
+    pub(super) async fn verify_again(&self, recursor: Option<RecursorWord>) {
+        if self.started_with.listen.is_empty() {
+            let word = recursor.map(|word| (word.pid, word.anchors.into_iter().collect()));
+            self.look(|watcher, place| watcher.start_over(place, word)).await;
+        }
+    }
+
+    async fn look(&self, first: impl FnOnce(&mut Watcher, &Place) + Send + 'static) {
+        let turn = Arc::clone(&self.state().verification.turn);
+        let _turn = turn.lock().await;
+        let look = self.state().prepare_look(first);
+        match tokio::task::spawn_blocking(look).await {
+            Ok(observation) => {
+                // While its command runs, the validator is between two sets of keys.
+                let is_between = self.exporting.try_lock().is_err()
+                    && self.state().verification.observation.is_some();
+                if !is_between && self.state().take_observation(observation) {
+                    self.change(|_| ());
                 }
             }
-            tokio::time::sleep(LOOK_EVERY).await;
+            Err(error) => {
+                tracing::warn!("cannot check the validator: {error}");
+                self.state().verification.watcher = Arc::default();
+            }
         }
     }
 }
 
 impl State {
+    /// A look at the validator, which blocks.
+    fn prepare_look<First: FnOnce(&mut Watcher, &Place)>(
+        &self,
+        first: First,
+    ) -> impl FnOnce() -> Observation + use<First> {
+        let redirects = self.datapath.iter().flat_map(|datapath| datapath.redirects()).collect();
+        let interfaces = self.settings.interface.clone();
+        let place = Place { interfaces, port: self.settings.port(), redirects };
+        let export = self.settings.export.as_ref().map(|export| export.path.clone());
+        let is_filtering = self.dialects() != validator::beside_own_sentinel(self.dialects());
+        let watcher = Arc::clone(&self.verification.watcher);
+        move || {
+            let mut watcher = watcher.lock().unwrap_or_else(PoisonError::into_inner);
+            watcher.is_filtering = is_filtering;
+            first(&mut watcher, &place);
+            watcher.look(&place, export.as_deref())
+        }
+    }
+
+    /// Those in which the data path gives verdicts. Two sentinels in a row would fail both names of
+    /// any key on which they differ.
+    pub(super) fn dialects(&self) -> Dialects {
+        let configured = self.settings.dialects();
+        match &self.verification {
+            _ if !self.settings.listen.is_empty() => configured,
+            Verification { observation: None, .. } => Dialects::NONE,
+            Verification { has_sentinel: true, .. } => validator::beside_own_sentinel(configured),
+            _ => configured,
+        }
+    }
+
     /// Returns whether the warnings may have changed.
     fn take_observation(&mut self, observation: Observation) -> bool {
+        self.verification.has_sentinel =
+            observation.has_sentinel().unwrap_or(self.verification.has_sentinel);
         let (before, old) =
             (self.verification.standing(), self.verification.observation.replace(observation));
         // Its keys, or whether it validates, can change with no restart.
         if old.is_some() && old != self.verification.observation {
             self.empty_filter_cache();
         }
-        let mut warnings = self.judge().warnings;
+        let Judgement { status, mut warnings } = self.judge();
+        self.verification.log(status);
         warnings.extend(validator::revoked_keys(&self.validator_anchors(), &self.revoked()));
         let suspicions = &self.verification.suspicions;
         let lasted = |warning: Warning| {
@@ -84,12 +172,16 @@ impl State {
         let Some(observation) = &self.verification.observation else {
             let mut judgement = Judgement::default();
             judgement.status.unverified.push("anything: the first look is under way".into());
+            judgement.status.note_on_verdicts =
+                Some("the filter gives no verdicts until it has looked at the validator".into());
             return judgement;
         };
         let export = self.settings.export.as_ref().map(|export| export.path.as_path());
-        let sentinel =
-            Sentinel { reported: &self.trust.in_force(), export, is_edited: self.is_edited() };
-        Judgement::of(observation, sentinel)
+        let (reported, dialects) = (&self.trust.in_force(), self.settings.dialects());
+        Judgement::of(
+            observation,
+            Sentinel { reported, dialects, export, is_edited: self.is_edited() },
+        )
     }
 
     fn is_edited(&self) -> bool {
@@ -131,7 +223,9 @@ impl State {
     pub(super) fn validator_warnings(&self) -> Vec<Warning> {
         let mut warnings = self.verification.standing();
         // An edit is no passing moment, so it does not wait for further looks.
-        if self.is_edited() {
+        let is_left_to_validator =
+            self.verification.has_sentinel && self.dialects() == Dialects::NONE;
+        if self.is_edited() && !is_left_to_validator {
             let at_once = match self.observed_keys() {
                 Some(_) => self.judge().warnings,
                 None => {

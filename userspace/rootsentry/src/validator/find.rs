@@ -32,7 +32,7 @@ pub(crate) struct Server {
 /// Each may cost a query.
 const MAX_SHARED: usize = 8;
 const UNKNOWN: &str =
-    "its process is no PowerDNS Recursor, dnsmasq or Pi-hole that this user can see";
+    "its process is no PowerDNS Recursor, dnsmasq, Pi-hole, Unbound or BIND that this user can see";
 const AMBIGUOUS: &str = "several processes could be it, and only root can see which has the port";
 
 pub(super) fn server(place: &Place) -> Option<Server> {
@@ -58,7 +58,7 @@ pub(super) fn server(place: &Place) -> Option<Server> {
     });
     // The older iptables does not show its rules. With nothing on the port here, a container it is.
     let unseen = || in_container(&contained, None, place.port);
-    targets.next().or(direct).or_else(unseen)
+    targets.next().or(direct).or_else(unseen).or_else(|| with_own_sentinel(place, &native))
 }
 
 fn on_this_host(
@@ -77,7 +77,8 @@ fn on_this_host(
     };
     let mut listeners = process::listeners(Path::new(OURSELVES), port);
     let Some(nearest) = listeners.iter().filter_map(distance).min() else {
-        return at_a_shared_address(&listeners, processes, own.is_empty());
+        let in_need = processes.iter().filter(|process| !process.kind.has_sentinel);
+        return at_a_shared_address(&listeners, in_need.collect(), own.is_empty());
     };
     listeners.retain(|listener| distance(listener) == Some(nearest));
     // A link-local address needs its interface named.
@@ -96,11 +97,24 @@ fn on_this_host(
     Some(identify(address, &listeners, processes.iter().collect()))
 }
 
+/// An Unbound or BIND at a shared address comes last, since another validator may forward to it.
+fn with_own_sentinel(place: &Place, processes: &[Process]) -> Option<Server> {
+    let candidates: Vec<_> = processes.iter().filter(|it| it.kind.has_sentinel).collect();
+    candidates.first()?;
+    let listeners = process::listeners(Path::new(OURSELVES), place.port);
+    at_a_shared_address(&listeners, candidates, addresses_of(&place.interfaces).is_empty())
+        .filter(|server| server.process.as_ref().is_ok_and(may_validate))
+}
+
+fn may_validate(process: &Process) -> bool {
+    !read_configuration(process).is_ok_and(|it| it.configuration.validation != Validation::Always)
+}
+
 /// An anycast address sits on loopback, and a bridge has the addresses of its ports. But any
 /// server of this host may have such an address, so only one that the filter is for will do.
 fn at_a_shared_address(
     listeners: &[Listener],
-    processes: &[Process],
+    candidates: Vec<&Process>,
     is_port: bool,
 ) -> Option<Server> {
     let on_loopback = addresses_of(&["lo".into()]);
@@ -108,8 +122,7 @@ fn at_a_shared_address(
         |address: IpAddr| !address.is_loopback() && (is_port || on_loopback.contains(&address));
     let shared = listeners.iter().filter(|listener| is_shared(listener.address.ip()));
     shared.take(MAX_SHARED).find_map(|listener| {
-        let filterable = processes.iter().filter(|process| process.kind.product.is_some());
-        Some(identify(listener.address, &[*listener], filterable.collect()))
+        Some(identify(listener.address, &[*listener], candidates.clone()))
             .filter(|it| it.process.is_ok())
     })
 }
@@ -155,9 +168,7 @@ fn identify(address: SocketAddr, listeners: &[Listener], mut candidates: Vec<&Pr
         candidates.retain(|candidate| version.starts_with(candidate.kind.version));
     }
     if candidates.len() > 1 && query::root_keys(address) == query::Outcome::Validates {
-        candidates.retain(|candidate| {
-            !read_configuration(candidate).is_ok_and(|(it, _)| it.validation != Validation::Always)
-        });
+        candidates.retain(|candidate| may_validate(candidate));
     }
     match candidates[..] {
         [] => server(Err(UNKNOWN), false),

@@ -3,10 +3,12 @@
 use std::path::Path;
 
 use rootsentry_anchors::configuration::Validation;
-use rootsentry_anchors::{Anchor, AnchorSet, Dnskey, Material};
+use rootsentry_anchors::{Anchor, AnchorSet};
+use rootsentry_sentinel::Dialects;
 
+use super::difference::{difference, difference_of_tags};
 use super::query::Outcome;
-use super::{Facts, Keys, Observation};
+use super::{Evidence, ExportUse, Facts, Keys, Observation, OwnSentinel, beside_own_sentinel};
 use crate::control::{ValidatorStatus, Warning, WarningKind};
 use crate::output::list;
 
@@ -14,6 +16,8 @@ use crate::output::list;
 #[derive(Clone, Copy)]
 pub(crate) struct Sentinel<'a> {
     pub(crate) reported: &'a AnchorSet,
+    /// As configured.
+    pub(crate) dialects: Dialects,
     pub(crate) export: Option<&'a Path>,
     /// Whether `ctl anchors` has changed what is reported, and not the validator.
     pub(crate) is_edited: bool,
@@ -34,6 +38,10 @@ impl Judgement {
             this.doubt(format!(
                 "anything: no server answers on port {port}, here or in a container"
             ));
+            this.status.caution = Some(format!(
+                "no validator is found on port {port}, so nothing shows that the sentinel is true; \
+                 start it, or correct `interface` and `port`"
+            ));
             return this;
         };
         let name = match &server.process {
@@ -41,21 +49,24 @@ impl Judgement {
             Err(_) => format!("the server at {}", server.address),
         };
         this.status.process = server.process.as_ref().ok().map(ToString::to_string);
-        this.status.trusted_tags = observation.keys().map(|keys| keys.root_tags().iter().collect());
+        this.status.trusted_tags = match &facts.keys {
+            Keys::Tags(tags) => Some(tags.clone()),
+            _ => observation.keys().map(|keys| keys.root_tags().iter().collect()),
+        };
         this.judge_validation(&name, facts);
-        if this.status.validates != Some(false) || observation.keys().is_some() {
+        let has_verdicts = this.judge_own_sentinel(&name, facts, sentinel.dialects);
+        if !has_verdicts && sentinel.export.is_none() {
+            // Our keys decide nothing, so they need not be the validator's.
+            let theirs = this.status.trusted_tags.clone().map(|it| tags(it.into_iter()));
+            this.status.verified.extend(theirs.map(|it| format!("{name} trusts root keys {it}")));
+        } else if this.status.validates != Some(false) || observation.keys().is_some() {
             this.judge_keys(&name, facts, sentinel);
         }
-        if let Some(export) = sentinel.export.map(Path::display) {
-            match facts.reads_export {
-                Some(true) => this.confirm(format!("{name} reads {export}")),
-                Some(false) => this.differ(format!(
-                    "{name} does not read {export}, so the sentinel would not tell its truth at \
-                     the next change of keys; name that file in its configuration, and restart it"
-                )),
-                None => this
-                    .doubt(format!("that {name} reads {export}: its configuration is not known")),
-            }
+        if has_verdicts && this.warnings.is_empty() {
+            this.status.caution = caution(&name, facts, sentinel);
+        }
+        if let Some(export) = sentinel.export {
+            this.judge_export(&name, facts, export);
         }
         if let Some(path) =
             facts.changed.as_ref().filter(|_| matches!(facts.keys, Keys::Configured(_)))
@@ -99,11 +110,72 @@ impl Judgement {
         }
     }
 
+    /// Returns whether the filter has any verdicts left to give.
+    fn judge_own_sentinel(&mut self, name: &str, facts: &Facts, dialects: Dialects) -> bool {
+        let Some(OwnSentinel { is_on, evidence }) = facts.sentinel else { return true };
+        self.status.own_sentinel = Some(is_on);
+        if !is_on {
+            return true;
+        }
+        let source = match evidence {
+            Evidence::Answers => "as its answers show",
+            Evidence::Configuration => "by its configuration",
+            Evidence::Default => {
+                self.doubt(format!(
+                    "that {name}'s own sentinel is on: neither its files nor its answers show it"
+                ));
+                "unless that has been changed from its default"
+            }
+        };
+        let has_verdicts = beside_own_sentinel(dialects) != Dialects::NONE;
+        let share =
+            if has_verdicts { "verdicts only for draft-02's labels" } else { "no verdicts" };
+        self.status.note_on_verdicts =
+            Some(format!("the filter gives {share}, since {name}'s own sentinel is on, {source}"));
+        has_verdicts
+    }
+
+    fn judge_export(&mut self, name: &str, facts: &Facts, export: &Path) {
+        let export = export.display();
+        let (fault, remedy) = match &facts.export {
+            Some(ExportUse::Read) => return self.confirm(format!("{name} reads {export}")),
+            None => {
+                return self
+                    .doubt(format!("that {name} reads {export}: its configuration is not known"));
+            }
+            Some(ExportUse::Unread) => {
+                (format!("does not read {export}"), "name that file in its configuration".into())
+            }
+            Some(ExportUse::Overridden(by)) => (
+                format!("drops the keys of {export} when it reads {}", by.display()),
+                "take the root's keys out of that file, or have the export read after it".into(),
+            ),
+            Some(ExportUse::ReplacedByRecords(file)) => (
+                format!("takes all its keys from {}, and none from {export}", file.display()),
+                format!(
+                    "export as `zone:FILE`, name FILE in place of {} in dnssec.trustanchorfile or \
+                     readTrustAnchorsFromFile",
+                    file.display()
+                ),
+            ),
+        };
+        self.differ(format!(
+            "{name} {fault}, so the sentinel would not tell its truth at the next change of keys; \
+             {remedy}, and restart it"
+        ));
+    }
+
     fn judge_keys(&mut self, name: &str, facts: &Facts, sentinel: Sentinel<'_>) {
         let reported = tags(sentinel.reported.root_tags().iter());
-        let (keys, source) = match &facts.keys {
-            Keys::Told(keys) => (keys, "as it says itself"),
-            Keys::Configured(keys) => (keys, "by the flags and files that it started with"),
+        let of =
+            |keys: &AnchorSet| (tags(keys.root_tags().iter()), difference(sentinel.reported, keys));
+        let ((theirs, difference), source) = match &facts.keys {
+            Keys::Told(keys) => (of(keys), "as it says itself"),
+            Keys::Tags(told) => (
+                (tags(told.iter().copied()), difference_of_tags(sentinel.reported, told)),
+                "by the tags that it gives itself",
+            ),
+            Keys::Configured(keys) => (of(keys), "by the flags and files that it started with"),
             Keys::Outdated(path) => {
                 return self.differ(format!(
                     "{} has changed since {name} started, so that may not trust the root keys that \
@@ -125,8 +197,7 @@ impl Judgement {
                 return;
             }
         };
-        let theirs = tags(keys.root_tags().iter());
-        let Some(difference) = difference(sentinel.reported, keys) else {
+        let Some(difference) = difference else {
             return self.confirm(format!(
                 "{name} trusts the root keys that the sentinel reports ({theirs}), {source}"
             ));
@@ -161,6 +232,22 @@ impl Judgement {
     }
 }
 
+/// What to tell the operator if nothing shows that the filter's verdicts are true.
+fn caution(name: &str, facts: &Facts, sentinel: Sentinel<'_>) -> Option<String> {
+    match (&facts.keys, &facts.query) {
+        (Keys::Unknown(why), _) => Some(format!(
+            "the sentinel may be false, since the keys of {name} are not known: {why}; see for \
+             yourself that it trusts just these root keys: {}",
+            tags(sentinel.reported.root_tags().iter())
+        )),
+        (_, Outcome::Unclear(why)) if facts.validation.is_none() => Some(format!(
+            "the sentinel may be false, since nothing shows that {name} validates: {why}; let it \
+             answer queries from this host"
+        )),
+        _ => None,
+    }
+}
+
 /// For a validator whose keys are not known, and are taken to be those of its `files`.
 pub(crate) fn unconfirmed_edits(reported: &AnchorSet, files: &AnchorSet) -> Option<Warning> {
     let difference = difference(reported, files)?;
@@ -186,72 +273,7 @@ pub(crate) fn revoked_keys(validator: &AnchorSet, revoked: &[Anchor]) -> Vec<War
     trusted.filter_map(warning).collect()
 }
 
-/// How the validator's root keys differ from the reported ones, in words that follow its name.
-fn difference(reported: &AnchorSet, validator: &AnchorSet) -> Option<String> {
-    fn of_root(set: &AnchorSet) -> impl Iterator<Item = &Anchor> {
-        set.anchors().iter().filter(|anchor| anchor.zone.is_root())
-    }
-    fn sentinel_keys(set: &AnchorSet) -> impl Iterator<Item = &Anchor> {
-        of_root(set)
-            .filter(|anchor| anchor.is_trusted() && set.root_tags().contains(anchor.key_tag()))
-    }
-    let lacked = sentinel_keys(reported)
-        .filter(|ours| !sentinel_keys(validator).any(|theirs| may_be_same(ours, theirs)));
-    // A validator makes an anchor of any record in its file. The sentinel rightly passes over a
-    // zone-signing key, and over the revoked form of a key.
-    let is_covered = |theirs: &Anchor| {
-        of_root(reported).any(|ours| match &ours.material {
-            Material::Key(key) if key.has(Dnskey::REVOKE) => key.key_tag() == theirs.key_tag(),
-            Material::Key(key) if !key.has(Dnskey::SEP) => may_be_same(ours, theirs),
-            _ => ours.is_trusted() && may_be_same(ours, theirs),
-        })
-    };
-    let extra = sentinel_keys(validator).filter(|theirs| !is_covered(theirs));
-    let phrase = |verb: &str, mut tags: Vec<u16>| {
-        tags.dedup();
-        (!tags.is_empty()).then(|| format!("{verb} root key {}", list(tags)))
-    };
-    let lacked = phrase("lacks", lacked.map(Anchor::key_tag).collect());
-    let extra = phrase(
-        if lacked.is_some() { "has another" } else { "also trusts" },
-        extra.map(Anchor::key_tag).collect(),
-    );
-    lacked.into_iter().chain(extra).reduce(|one, other| format!("{one}, and {other}"))
-}
-
-/// Digests of different types can be compared only by their tags.
-fn may_be_same(one: &Anchor, other: &Anchor) -> bool {
-    match (&one.material, &other.material) {
-        (Material::Digest(a), Material::Digest(b)) if a.digest_type != b.digest_type => {
-            (a.key_tag, a.algorithm) == (b.key_tag, b.algorithm)
-        }
-        _ => one.is_same_key(other),
-    }
-}
-
 fn tags(tags: impl Iterator<Item = u16>) -> String {
     let tags: Vec<u16> = tags.collect();
     if tags.is_empty() { "none".into() } else { list(tags) }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn set(text: &str) -> AnchorSet {
-        rootsentry_anchors::format::parse(text, jiff::Timestamp::UNIX_EPOCH)
-            .unwrap()
-            .into_iter()
-            .collect()
-    }
-
-    #[test]
-    fn a_mistyped_digest_is_another_key_and_one_of_another_type_is_not() {
-        let ds =
-            |kind, digit: &str, len| set(&format!(". IN DS 7 13 {kind} {}", digit.repeat(len)));
-        assert_eq!(difference(&ds(2, "a", 64), &ds(2, "a", 64)), None);
-        assert_eq!(difference(&ds(2, "a", 64), &ds(4, "b", 96)), None);
-        let mistyped = difference(&ds(2, "a", 64), &ds(2, "b", 64));
-        assert_eq!(mistyped.as_deref(), Some("lacks root key 7, and has another root key 7"));
-    }
 }

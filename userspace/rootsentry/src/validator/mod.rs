@@ -1,38 +1,34 @@
 //! Finds out what the validator behind the filter really trusts, and whether it validates. The
 //! daemon and `rootsentry check` both hold the sentinel against that.
 
+mod difference;
+mod files;
 mod find;
 mod judge;
 mod power_dns;
 mod process;
 mod query;
+mod recursor_build;
+mod watched;
 
 use std::collections::BTreeSet;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use jiff::Timestamp;
-use rootsentry_anchors::configuration::{self, Configuration, Product, Validation, View};
-use rootsentry_anchors::{Anchor, AnchorSet};
+use rootsentry_anchors::AnchorSet;
+use rootsentry_anchors::configuration::{Product, Validation};
+use rootsentry_sentinel::Dialects;
 
+pub(crate) use self::files::{Reading, read_configuration};
 pub(crate) use self::find::Place;
 use self::find::Server;
 pub(crate) use self::judge::{Judgement, Sentinel, revoked_keys, unconfirmed_edits};
-use self::power_dns::Control;
-use self::process::HIDDEN_DIRECTORY;
 pub(crate) use self::process::Process;
 use self::query::Outcome;
+use self::watched::Watched;
 
-/// How long a process that is still alive is taken to have the port.
+/// How long a process whose sockets stay the same is taken to have the port.
 const FIND_EVERY: Duration = Duration::from_secs(10);
-/// The wait between queries doubles up to this while the outcome stays the same. dnsmasq forwards
-/// each one.
-const LONGEST_QUERY_WAIT: Duration = Duration::from_secs(60);
-/// How long after its start a validator may still be about to read its files. A container's start-up
-/// script, and Pi-hole itself, write them first.
-const START_UP: Duration = Duration::from_millis(1500);
-const SLOW_START_UP: Duration = Duration::from_secs(30);
 
 /// What one look has found.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -49,16 +45,47 @@ struct Facts {
     validation: Option<Validation>,
     /// A part of its configuration that changed after it had started, and before we first looked.
     changed: Option<PathBuf>,
-    /// Whether its configuration leads to the exported file, if that can be told.
-    reads_export: Option<bool>,
+    /// `None` if there is no export, or its configuration is not known.
+    export: Option<ExportUse>,
     query: Outcome,
+    /// `None` for a server of an unknown kind, whose answers do not show it.
+    sentinel: Option<OwnSentinel>,
+}
+
+/// What its configuration makes of the exported file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum ExportUse {
+    Read,
+    Unread,
+    /// This file, which is read later, drops the exported keys.
+    Overridden(PathBuf),
+    /// PowerDNS Recursor takes all its anchors from this file of records.
+    ReplacedByRecords(PathBuf),
+}
+
+/// Whether the validator gives the verdicts of RFC 8509 itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct OwnSentinel {
+    is_on: bool,
+    evidence: Evidence,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Evidence {
+    Answers,
+    Configuration,
+    /// Only its kind is known.
+    Default,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Keys {
     /// It said so itself.
     Told(AnchorSet),
-    /// From its flags, its files as they were when it started, and its built-in keys.
+    /// It gave only the tags of its root keys, and its files do not have just those.
+    Tags(Vec<u16>),
+    /// From its flags, its files as they were when it started, its built-in keys, and the RFC 5011
+    /// state that it has saved since.
     Configured(AnchorSet),
     /// This anchor file changed after it had started, and before we first looked.
     Outdated(PathBuf),
@@ -82,140 +109,98 @@ impl Observation {
                 None
             }
             Keys::Told(keys) | Keys::Configured(keys) => Some(keys),
-            Keys::Outdated(_) | Keys::Unknown(_) => None,
+            Keys::Tags(_) | Keys::Outdated(_) | Keys::Unknown(_) => None,
         }
     }
+
+    /// What PowerDNS Recursor has said through its control socket, and its process's ID.
+    pub(crate) fn word_of_recursor(&self) -> Option<(u32, &AnchorSet)> {
+        let process = self.process().filter(|it| it.kind.product == Some(Product::PowerDns))?;
+        let Keys::Told(keys) = &self.server.as_ref()?.1.keys else { return None };
+        Some((process.pid, keys))
+    }
+
+    /// Whether the validator's own sentinel is taken to be on. `None` if no server was found.
+    pub(crate) fn has_sentinel(&self) -> Option<bool> {
+        Some(self.server.as_ref()?.1.sentinel.is_some_and(|sentinel| sentinel.is_on))
+    }
+}
+
+/// Those of `dialects` that a validator's own sentinel leaves to the filter. It knows only the
+/// labels of RFC 8509, which draft 10 shares.
+pub(crate) fn beside_own_sentinel(dialects: Dialects) -> Dialects {
+    Dialects(dialects.0 & Dialects::DRAFT_02.0)
 }
 
 /// Looks again and again, and remembers what a validator read at its start. Its methods block.
 #[derive(Default)]
 pub(crate) struct Watcher {
+    /// Whether a filter is giving verdicts on the labels of RFC 8509.
+    pub(crate) is_filtering: bool,
     found: Option<(Place, Instant)>,
+    /// Those on the server's port, when it was found.
+    sockets: BTreeSet<u64>,
     watched: Option<Watched>,
-}
-
-struct Watched {
-    server: Server,
-    configuration: Option<(Configuration, View)>,
-    keys: Keys,
-    validation: Option<Validation>,
-    changed: Option<PathBuf>,
-    control: Option<Control>,
-    query: Outcome,
-    queried: Instant,
-    query_wait: Duration,
+    /// The last server whose process was known. It outlasts the gap of a restart.
+    last_known: Option<Server>,
 }
 
 impl Watcher {
     pub(crate) fn look(&mut self, place: &Place, export: Option<&Path>) -> Observation {
-        let process =
-            self.watched.as_ref().and_then(|watched| watched.server.process.as_ref().ok());
+        let server = self.watched.as_ref().map(|watched| &watched.server);
         let is_current =
-            self.found.as_ref().is_some_and(|(old, at)| old == place && at.elapsed() < FIND_EVERY);
-        if !is_current || !process.is_some_and(Process::is_alive) {
-            self.found = Some((place.clone(), Instant::now()));
-            self.watched = find::server(place).map(|server| match self.watched.take() {
-                Some(old) if old.is_of(&server) => Watched { server, ..old },
-                _ => Watched::new(server),
-            });
+            self.found.as_ref().is_some_and(|(old, at)| old == place && at.elapsed() < FIND_EVERY)
+                && server
+                    .is_some_and(|server| sockets_beside(server).as_ref() == Some(&self.sockets));
+        if !is_current {
+            self.find(place);
         }
-        let server =
-            self.watched.as_mut().map(|watched| (watched.server.clone(), watched.look(export)));
+        // Our queries to this host cross loopback.
+        let may_try_sentinel = !(self.is_filtering && place.interfaces.iter().any(|it| it == "lo"));
+        let server = (self.watched.as_mut())
+            .map(|watched| (watched.server.clone(), watched.look(export, may_try_sentinel)));
         Observation { port: place.port, server }
+    }
+
+    /// Makes the next look a thorough one. `word` is as from [`Observation::word_of_recursor`].
+    pub(crate) fn start_over(&mut self, place: &Place, word: Option<(u32, AnchorSet)>) {
+        self.find(place);
+        if let Some(watched) = &mut self.watched {
+            let pid = watched.server.process.as_ref().ok().map(|process| process.pid);
+            watched.start_over(word.filter(|(of, _)| Some(*of) == pid).map(|(_, keys)| keys));
+        }
+    }
+
+    fn find(&mut self, place: &Place) {
+        self.found = Some((place.clone(), Instant::now()));
+        let (old, Some(server)) = (self.watched.take(), find::server(place)) else { return };
+        self.sockets = sockets_beside(&server).unwrap_or_default();
+        // Pi-hole restarts by running its program again in the same process. Only its sockets are new.
+        let has_restarted = self.last_known.as_ref().is_some_and(|last| {
+            last.process == server.process && !self.sockets.contains(&last.socket)
+        });
+        if server.process.is_ok() {
+            self.last_known = Some(server.clone());
+        }
+        let is_same = |old: &Watched| {
+            old.server.process == server.process
+                && (server.process.is_ok() || old.server.socket == server.socket)
+        };
+        self.watched = Some(match old.filter(|old| is_same(old) && !has_restarted) {
+            Some(mut old) => {
+                old.server = server;
+                old
+            }
+            None => Watched::new(server, has_restarted),
+        });
     }
 }
 
-impl Watched {
-    fn new(server: Server) -> Self {
-        let process = server.process.as_ref();
-        let read = process.map_err(|why| why.to_string()).and_then(read_configuration);
-        let keys = match process.ok().zip(Some(&read)) {
-            Some((process, Ok((configuration, view)))) => {
-                configured_keys(process, configuration, view)
-            }
-            _ => Keys::Unknown(read.as_ref().err().cloned().unwrap_or_default()),
-        };
-        let control =
-            process.ok().filter(|it| it.kind.product == Some(Product::PowerDns)).and_then(
-                |process| process.views().iter().find_map(|view| Control::find(process, view).ok()),
-            );
-        let configuration = read.ok();
-        let changed = process
-            .ok()
-            .zip(configuration.as_ref())
-            .and_then(|(process, (it, view))| changed_since_start(process, view, &it.sources));
-        let configured = configuration.as_ref().map(|(it, _)| it.validation.clone());
-        let validation = match control.as_ref().and_then(Control::validation) {
-            // The files can say more of it, such as that it is only the default.
-            Some(told)
-                if configured.as_ref().is_none_or(|it| {
-                    (*it == Validation::Always) != (told == Validation::Always)
-                }) =>
-            {
-                Some(told)
-            }
-            _ => configured,
-        };
-        let query = query::root_keys(server.address);
-        let (queried, query_wait) = (Instant::now(), Duration::ZERO);
-        Self {
-            server,
-            configuration,
-            keys,
-            validation,
-            changed,
-            control,
-            query,
-            queried,
-            query_wait,
-        }
-    }
-
-    fn is_of(&self, server: &Server) -> bool {
-        self.server.process == server.process
-            && (server.process.is_ok() || self.server.socket == server.socket)
-    }
-
-    fn look(&mut self, export: Option<&Path>) -> Facts {
-        // If it is too busy to answer, what we knew of it stands.
-        if let Some(Ok(anchors)) =
-            self.control.as_mut().filter(|it| it.is_due()).map(Control::anchors)
-        {
-            let keys = Keys::Told(anchors.into_iter().collect());
-            if std::mem::replace(&mut self.keys, keys) != self.keys {
-                self.query_wait = Duration::ZERO;
-            }
-        }
-        if self.queried.elapsed() >= self.query_wait.max(Duration::from_millis(500)) {
-            let outcome = query::root_keys(self.server.address);
-            let is_same = std::mem::replace(&mut self.query, outcome) == self.query;
-            let doubled = (self.query_wait * 2).clamp(Duration::from_secs(1), LONGEST_QUERY_WAIT);
-            self.query_wait = if is_same { doubled } else { Duration::ZERO };
-            self.queried = Instant::now();
-        }
-        let reads_export =
-            export.zip(self.configuration.as_ref()).map(|(export, (configuration, view))| {
-                let identity = |file: std::fs::Metadata| (file.dev(), file.ino());
-                let exported = export.metadata().ok().map(identity);
-                configuration.sources.iter().any(|source| {
-                    let found =
-                        view.open(source).and_then(|file| file.metadata()).ok().map(identity);
-                    // Before the first export there is only the name to go by.
-                    if exported.is_some() {
-                        found == exported
-                    } else {
-                        std::path::absolute(export).is_ok_and(|it| it == *source)
-                    }
-                })
-            });
-        Facts {
-            keys: self.keys.clone(),
-            validation: self.validation.clone(),
-            changed: self.changed.clone(),
-            reads_export,
-            query: self.query.clone(),
-        }
-    }
+/// The inodes of the sockets on a server's port. `None` unless its process is known, and alive.
+fn sockets_beside(server: &Server) -> Option<BTreeSet<u64>> {
+    let process = server.process.as_ref().ok().filter(|process| process.is_alive())?;
+    let listeners = process::listeners(&process.entry(), server.address.port());
+    Some(listeners.iter().map(|listener| listener.inode).collect())
 }
 
 /// The inodes of this host's sockets on `port`. A server that restarts has new ones.
@@ -226,54 +211,4 @@ pub(crate) fn sockets(port: u16) -> BTreeSet<u64> {
 /// The process that a filter at `place` would be in front of.
 pub(crate) fn answering(place: &Place) -> Option<Process> {
     find::server(place)?.process.ok()
-}
-
-/// The process's configuration as its files now are, or why it cannot be had.
-pub(crate) fn read_configuration(process: &Process) -> Result<(Configuration, View), String> {
-    let product =
-        process.kind.product.ok_or("it has a sentinel of its own, and needs no filter")?;
-    const HIDDEN: &str =
-        "its files have relative paths, and only root can see its working directory";
-    let mut problem = None;
-    for view in process.views() {
-        match configuration::of_process(product, &process.arguments, &view, Timestamp::now()) {
-            Ok(it) if it.sources.iter().any(|source| source.starts_with(HIDDEN_DIRECTORY)) => {
-                problem = Some(HIDDEN.into())
-            }
-            Err(error) if error.to_string().contains(HIDDEN_DIRECTORY) => {
-                problem = Some(HIDDEN.into())
-            }
-            Ok(configuration) => return Ok((configuration, view)),
-            Err(error) => problem = problem.or(Some(error.to_string())),
-        }
-    }
-    Err(problem
-        .unwrap_or("only root can read a container's files; run `rootsentry check` as root".into()))
-}
-
-/// The first of `files` that has changed since the process read it.
-fn changed_since_start(process: &Process, view: &View, files: &[PathBuf]) -> Option<PathBuf> {
-    let is_slow = process.is_contained || process.kind.product == Some(Product::PiHole);
-    let read_by = process.started_at()? + if is_slow { SLOW_START_UP } else { START_UP };
-    let changed_at = |path: &Path| {
-        let file = view.open(path).and_then(|file| file.metadata()).ok()?;
-        Some(Duration::new(file.ctime().try_into().ok()?, file.ctime_nsec().try_into().ok()?))
-    };
-    files.iter().find(|path| changed_at(path) > Some(read_by)).cloned()
-}
-
-fn configured_keys(process: &Process, configuration: &Configuration, view: &View) -> Keys {
-    if let Some(path) = changed_since_start(process, view, &configuration.anchor_files) {
-        return Keys::Outdated(path);
-    }
-    let mut anchors: Vec<Anchor> = configuration.anchors.clone();
-    if configuration.keeps_built_in_keys {
-        let Some(built_in) = power_dns::built_in_keys(process, view) else {
-            return Keys::Unknown(
-                "it keeps its built-in keys, and its program cannot be read".into(),
-            );
-        };
-        anchors.extend(built_in);
-    }
-    Keys::Configured(anchors.into_iter().collect())
 }

@@ -1,11 +1,11 @@
-//! Asks PowerDNS Recursor what it trusts, as `rec_control` does, and reads its built-in keys.
+//! Asks PowerDNS Recursor what it trusts, as `rec_control` does.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
@@ -19,7 +19,6 @@ use super::process::Process;
 
 const TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_REPLY_LEN: usize = 1 << 20;
-const MAX_PROGRAM_LEN: u64 = 512 << 20;
 /// It reads an anchor file again once a day, with no command.
 const ASK_EVERY: Duration = Duration::from_secs(60);
 /// The same, where we cannot see that someone else has given it a command.
@@ -63,6 +62,10 @@ impl Control {
         let every = if self.shows_use { ASK_EVERY } else { ASK_BLINDLY_EVERY };
         self.asked.is_none_or(|asked| asked.elapsed() >= every)
             || self.shows_use && self.has_been_used()
+    }
+
+    pub(super) fn make_due(&mut self) {
+        self.asked = self.asked.and_then(|asked| asked.checked_sub(ASK_EVERY));
     }
 
     pub(super) fn anchors(&mut self) -> io::Result<Vec<Anchor>> {
@@ -131,23 +134,4 @@ fn anchors_in(reply: &str) -> Result<Vec<Anchor>, String> {
         return Ok(Vec::new());
     }
     format::parse(&records, Timestamp::now()).map_err(|error| error.to_string())
-}
-
-/// Releases and their backports differ, but each holds its root keys as the text of DS records.
-pub(super) fn built_in_keys(process: &Process, view: &View) -> Option<Vec<Anchor>> {
-    let installed = ["/usr/sbin/pdns_recursor", "/usr/local/sbin/pdns_recursor"];
-    let program = File::open(process.entry().join("exe")).ok();
-    let program =
-        program.or_else(|| installed.iter().find_map(|path| view.open(Path::new(path)).ok()))?;
-    let texts = io::BufRead::split(io::BufReader::new(program.take(MAX_PROGRAM_LEN)), 0)
-        .map_while(Result::ok);
-    let is_ds = |text: &Vec<u8>| {
-        (70..120).contains(&text.len())
-            && text.iter().all(|byte| byte.is_ascii_hexdigit() || *byte == b' ')
-    };
-    let parse = |text: Vec<u8>| {
-        format::parse(&format!(". IN DS {}", String::from_utf8_lossy(&text)), Timestamp::now())
-    };
-    let keys: Vec<Anchor> = texts.filter(is_ds).flat_map(parse).flatten().collect();
-    (!keys.is_empty()).then_some(keys)
 }

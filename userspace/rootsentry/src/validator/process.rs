@@ -20,8 +20,10 @@ const TICKS_A_SECOND: u64 = 100;
 pub(crate) struct Kind {
     program: &'static str,
     pub(crate) name: &'static str,
-    /// `None` for one that has a sentinel of its own, and so needs no filter.
+    /// `None` for one whose configuration we do not read.
     pub(crate) product: Option<Product>,
+    /// Whether it has a sentinel of its own, which is then on by default.
+    pub(crate) has_sentinel: bool,
     /// How its answer to `version.bind` begins.
     pub(super) version: &'static str,
 }
@@ -32,15 +34,16 @@ const fn kind(
     product: Option<Product>,
     version: &'static str,
 ) -> Kind {
-    Kind { program, name, product, version }
+    let has_sentinel = matches!(product, None | Some(Product::Unbound | Product::Bind));
+    Kind { program, name, product, has_sentinel, version }
 }
 
 pub(super) const KINDS: [Kind; 6] = [
     kind("pdns_recursor", "PowerDNS Recursor", Some(Product::PowerDns), "PowerDNS Recursor"),
     kind("dnsmasq", "dnsmasq", Some(Product::Dnsmasq), "dnsmasq"),
     kind("pihole-FTL", "Pi-hole", Some(Product::PiHole), "dnsmasq"),
-    kind("unbound", "Unbound", None, "unbound"),
-    kind("named", "BIND", None, "9."),
+    kind("unbound", "Unbound", Some(Product::Unbound), "unbound"),
+    kind("named", "BIND", Some(Product::Bind), "9."),
     kind("kresd", "Knot Resolver", None, "Knot"),
 ];
 
@@ -51,6 +54,8 @@ pub(crate) struct Process {
     pub(super) pid: u32,
     /// In ticks since the boot. With the ID, it tells this process from any other.
     pub(super) started: u64,
+    /// The file that it was started as, if that was named in full.
+    pub(super) program: Option<PathBuf>,
     /// Without the program's name.
     pub(crate) arguments: Vec<String>,
     /// Whether it is in another network namespace, at the end of one of our veths.
@@ -89,14 +94,15 @@ impl Process {
     pub(crate) fn all() -> Vec<Self> {
         let of = |(pid, line): (u32, Vec<String>)| {
             let (program, arguments) = line.split_first()?;
-            let program = Path::new(program).file_name()?;
-            let kind = KINDS.iter().find(|kind| program == kind.program)?;
+            let program = Path::new(program);
+            let kind = KINDS.iter().find(|kind| program.ends_with(kind.program))?;
             let is_contained = network(&entry(pid))? != network(Path::new(OURSELVES))?;
             let started = start_time(pid)?;
             (!is_contained || rootsentry_datapath::is_across_veth(pid)).then(|| Self {
                 kind,
                 pid,
                 started,
+                program: program.is_absolute().then(|| program.into()),
                 arguments: arguments.into(),
                 is_contained,
             })
@@ -117,11 +123,15 @@ impl Process {
 
     /// Since 1970, and early by up to a second.
     pub(super) fn started_at(&self) -> Option<Duration> {
-        let statistics = fs::read_to_string("/proc/stat").ok()?;
-        let boot = statistics.lines().find_map(|line| line.strip_prefix("btime "))?.parse().ok()?;
-        Some(
-            Duration::from_secs(boot) + Duration::from_millis(self.started * 1000 / TICKS_A_SECOND),
-        )
+        since_1970(self.started)
+    }
+
+    /// The same for its oldest thread but the first. Running a program again, as Pi-hole does to
+    /// restart, ends all of those, and leaves the age of the process as it is.
+    pub(super) fn threads_started_at(&self) -> Option<Duration> {
+        let threads = fs::read_dir(self.entry().join("task")).ok()?.flatten();
+        let ids = threads.filter_map(|thread| thread.file_name().to_str()?.parse().ok());
+        since_1970(ids.filter(|id| *id != self.pid).filter_map(start_time).min()?)
     }
 
     /// The inodes of its sockets, or `None` if we may not look.
@@ -138,7 +148,12 @@ impl Process {
     /// Empty if they are a container's, and we may not look.
     pub(super) fn views(&self) -> Vec<View> {
         let (entry, ours) = (self.entry(), Path::new(OURSELVES));
+        // Unbound reads its configuration before it enters its chroot.
+        let has_left_ours = self.kind.product == Some(Product::Unbound)
+            && !self.is_contained
+            && fs::read_link(entry.join("root")).is_ok_and(|root| root != Path::new("/"));
         let root = match fs::metadata(entry.join("root")) {
+            Ok(_) if has_left_ours => "/".into(),
             Ok(_) => entry.join("root"),
             Err(_) if root_mount(&entry) == root_mount(ours) => "/".into(),
             Err(_) => return Vec::new(),
@@ -147,7 +162,9 @@ impl Process {
         let environment = String::from_utf8_lossy(&environment);
         let at_start = environment.split('\0').find_map(|each| each.strip_prefix("PWD="));
         let current = fs::read_link(entry.join("cwd")).unwrap_or(HIDDEN_DIRECTORY.into());
-        let at_start = at_start.filter(|_| current == Path::new("/")).map(PathBuf::from);
+        let may_have_moved = current == Path::new("/")
+            || matches!(self.kind.product, Some(Product::Unbound | Product::Bind));
+        let at_start = at_start.filter(|_| may_have_moved).map(PathBuf::from);
         [current]
             .into_iter()
             .chain(at_start)
@@ -216,6 +233,12 @@ fn start_time(pid: u32) -> Option<u64> {
     let mut fields = status.rsplit_once(") ")?.1.split(' ');
     fields.next().filter(|state| *state != "Z")?;
     fields.nth(18)?.parse().ok()
+}
+
+fn since_1970(ticks: u64) -> Option<Duration> {
+    let statistics = fs::read_to_string("/proc/stat").ok()?;
+    let boot = statistics.lines().find_map(|line| line.strip_prefix("btime "))?.parse().ok()?;
+    Some(Duration::from_secs(boot) + Duration::from_millis(ticks * 1000 / TICKS_A_SECOND))
 }
 
 /// The device and directory that are mounted as its root.
