@@ -130,6 +130,8 @@ impl Toolchain {
         }
         cargo.args([subcommand, "--release", "--target", "bpfel-unknown-none"]);
         cargo.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
+        // An incremental build inlines less, and the verifier refuses what it makes.
+        cargo.env("CARGO_INCREMENTAL", "0");
         cargo.env("CARGO_TARGET_DIR", target_dir().join("ebpf")).current_dir("xdp-prog");
         Ok(cargo)
     }
