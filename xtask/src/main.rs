@@ -2,6 +2,7 @@
 
 mod compatibility;
 mod ebpf;
+mod exports;
 mod fuzz;
 mod kernels;
 mod package;
@@ -22,7 +23,8 @@ const USAGE: &str = "usage: cargo xtask COMMAND
   sim [ARGS]                   run the simulated internet on fresh seeds; see `sim --help`
   soak [SECONDS]               check every answer through all kinds of trouble [default: 600]
   fuzz [SECONDS [TARGET]...]   fuzz each parser for that long [default: 600]
-  check-released               check that each release's daemon compiles against today's libraries
+  check-released               hold the libraries' exports against each release, and against their list
+  list-exports                 rewrite that list, xtask/exports.txt
   package                      build the Debian package
   build-ebpf [--check]         rebuild the committed eBPF objects, or check that they are current
   lint                         run rustfmt, clippy, and the linters of the other languages";
@@ -51,6 +53,7 @@ fn dispatch(args: &[&str]) -> Result<()> {
         ["fuzz"] => fuzz::run("600", &[]),
         ["fuzz", seconds, targets @ ..] => fuzz::run(seconds, targets),
         ["check-released"] => compatibility::check(),
+        ["list-exports"] => exports::write_list(),
         ["package"] => package(),
         ["build-ebpf"] => ebpf::build(),
         ["build-ebpf", "--check"] => ebpf::check(),
@@ -113,7 +116,8 @@ fn lint() -> Result<()> {
     cargo("fmt --all --check").run()?;
     cargo("clippy --locked --workspace --all-targets --all-features -- -D warnings").run()?;
     let scripts = ["postinst", "prerm", "postrm"].map(|name| format!("packaging/debian/{name}"));
-    shell::command("shellcheck", ".ci/run tests/kernels/init.sh xtask/unpack-debian.sh")
+    shell::command("shellcheck", ".ci/run tests/kernels/init.sh")
+        .args(["xtask/rustdoc-json.sh", "xtask/unpack-debian.sh"])
         .args(scripts)
         .run()?;
     lint_scripts()?;
