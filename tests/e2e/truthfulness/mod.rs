@@ -5,6 +5,8 @@ mod discovery;
 mod own_sentinel;
 mod phases;
 mod recovery;
+mod recursor;
+mod recursor_keys;
 mod validating;
 mod validator;
 pub mod verdicts;

@@ -30,13 +30,6 @@ fn edit(validator: &Validator<'_>, change: impl Fn(String) -> String) {
     fs::write(&file, change(fs::read_to_string(&file).unwrap())).unwrap();
 }
 
-fn restart(validator: &mut Validator<'_>) {
-    validator.restart_as(match validator.peer {
-        Peer::Unbound => "unbound -d -c recursor.conf",
-        _ => "named -g -n 1 -c recursor.conf",
-    });
-}
-
 /// Changes the file alone.
 fn write_sentinel(validator: &Validator<'_>, is_on: bool) {
     let (opening, off) = match validator.peer {
@@ -57,7 +50,7 @@ fn start_without_sentinel<'a>(
 ) -> Validator<'a> {
     let mut validator = Validator::start(peer, lab, internet, keys);
     write_sentinel(&validator, false);
-    restart(&mut validator);
+    validator.restart();
     validator
 }
 
@@ -141,7 +134,7 @@ fn the_filter_follows_a_restart_and_a_reload_with_another_setting() {
         assert_eq!(verdicts(&client(&lab), &extra), TRUSTED);
 
         write_sentinel(&validator, false);
-        restart(&mut validator);
+        validator.restart();
         await_own_sentinel(&daemon, false);
         assert_eq!(verdicts(&client(&lab), key), TRUSTED, "{peer:?}");
         await_warning(&daemon, DIFFERS, &[&extra.tag]);
@@ -165,7 +158,7 @@ fn where_their_files_are_closed_they_are_asked() {
         write_sentinel(&validator, is_on);
         // Their default, with which they make up denials from cached records.
         edit(&validator, |text| text.replace("aggressive-nsec: no", "aggressive-nsec: yes"));
-        restart(&mut validator);
+        validator.restart();
         assert_eq!(client(&lab).rcode(&Ask::new("root-key.")), 3);
         fs::set_permissions(&validator.running.directory, fs::Permissions::from_mode(0o700))
             .unwrap();
@@ -188,7 +181,7 @@ fn on_loopback_the_filter_does_not_take_its_own_verdicts_for_the_validators() {
     let mut validator =
         start_without_sentinel(Peer::Unbound, &lab, &internet, &[&internet.root_key]);
     edit(&validator, |text| text + "interface: 127.0.0.1\n");
-    restart(&mut validator);
+    validator.restart();
     let daemon = Daemon::start(&lab, "filter --interface lo --anchors root.ds --no-tracking");
     let mut check = Daemon::command(&lab, "check --interface lo --anchors root.ds --control");
     let report = check.arg(&daemon.control).run();
@@ -206,6 +199,26 @@ fn one_at_an_anycast_address_is_found() {
     let _validator = setup.at(address).start();
     let _daemon = filter(&lab, "--anchors root.ds");
     assert_eq!(verdicts(&Client::new(&lab.client, (address, 53)), &extra), TRUSTED);
+}
+
+#[test]
+fn unbound_in_a_chroot_with_keys_in_its_own_file_gets_advice_that_works() {
+    let (lab, internet) = standard();
+    let (key, extra) = (&internet.root_key, new_key(&lab));
+    let mut validator = start_without_sentinel(Peer::Unbound, &lab, &internet, &[key]);
+    let inline = [key, &extra].map(|key| format!("trust-anchor: \"{}\"\n", key.ds.trim())).concat();
+    let (root, directory) = (lab.path(""), validator.running.directory.clone());
+    let root = root.to_str().unwrap().trim_end_matches('/');
+    edit(&validator, |text| {
+        text.replace("trust-anchor-file: root.ds\n", &format!("{inline}hide-trustanchor: yes\n"))
+            .replace("chroot: \"\"", &format!("chroot: {root}"))
+            .replace("directory: \"\"", &format!("directory: {}", directory.display()))
+    });
+    let file = directory.join("recursor.conf").display().to_string();
+    validator.restart_as(&format!("unbound -d -c {file}"));
+    let report = Daemon::command(&lab, "check --control c --state-dir s").run();
+    assert!(report.ends_with(&format!("filter --interface eth0 --anchors {file}\n")), "{report}");
+    assert_both_agree(&lab, &format!("--anchors {file}"), validator.id(), &[key, &extra]);
 }
 
 /// Each starts with two keys, and finds that the root has revoked one.
@@ -226,9 +239,10 @@ fn their_state_files_are_followed_while_they_run() {
                 "auto-trust-anchor-file: root.key\nhide-trustanchor: yes",
             )
             .replace("static-ds", "initial-ds")
+            .replace("dnssec-validation yes", "dnssec-validation auto")
             .replace("controls { };", controls)
         });
-        restart(&mut validator);
+        validator.restart();
         let rndc = |command: &str| {
             lab.server
                 .shell(&format!("rndc -k {}/rndc.key managed-keys {command}", directory.display()))

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use jiff::Timestamp;
 use rootsentry_anchors::configuration::Product::{self, Bind, Dnsmasq, PiHole, PowerDns, Unbound};
 use rootsentry_anchors::configuration::{Configuration, MAX_DEPTH, Validation, View, of_process};
+use rootsentry_anchors::internal;
 use tempfile::TempDir;
 
 struct Root(TempDir);
@@ -171,6 +172,40 @@ fn bind_and_unbound_say_when_they_do_not_validate() {
     assert_eq!(root.trust(Bind, "-f"), "built-in validates");
     assert_eq!(root.trust(Bind, "-c /off"), "");
     assert_eq!(root.trust(Unbound, ""), "");
+}
+
+#[test]
+fn binds_views_inherit_from_its_options_and_may_leave_its_keys_uncertain() {
+    const KEYS: &str = "trust-anchors { . static-ds 1 8 2 \"@1\"; };";
+    let (off, fixed) = ("root-key-sentinel no;", "dnssec-validation yes;");
+    let root = Root::with(&[("part", off)]);
+    for (options, rest, has_sentinel, is_certain) in [
+        (fixed, KEYS.into(), true, true),
+        (off, format!("view a {{ {fixed} {KEYS} }};"), false, true),
+        (
+            fixed,
+            format!("view a {{ include \"/part\"; }}; view b IN {{ {off} }}; {KEYS}"),
+            false,
+            true,
+        ),
+        (fixed, format!("view a {{ zone z {{ }}; {off} }}; view b {{ }}; {KEYS}"), true, true),
+        (
+            fixed,
+            format!("view a {{ {off} }}; view b {{ recursion no; }}; view c chaos {{ }};"),
+            false,
+            true,
+        ),
+        (fixed, format!("view a {{ {KEYS} }}; view b {{ }};"), true, false),
+        // It has yet to save what its built-in keys have led to.
+        (off, String::new(), false, false),
+    ] {
+        root.write("etc/named.conf", &format!("options {{ {options} }};\n{rest}"));
+        let view = View::new(root.0.path(), "/");
+        let (_, details) =
+            internal::of_process(Bind, None, &[], &view, Timestamp::UNIX_EPOCH).unwrap();
+        let found = (details.has_sentinel, details.uncertainty.is_none());
+        assert_eq!(found, (has_sentinel, is_certain), "{options} {rest}");
+    }
 }
 
 #[test]

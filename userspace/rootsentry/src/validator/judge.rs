@@ -32,6 +32,12 @@ pub(crate) struct Judgement {
 
 impl Judgement {
     pub(crate) fn of(observation: &Observation, sentinel: Sentinel<'_>) -> Self {
+        let mut this = Self::weigh(observation, sentinel);
+        this.status.caution.take_if(|_| sentinel.dialects == Dialects::NONE);
+        this
+    }
+
+    fn weigh(observation: &Observation, sentinel: Sentinel<'_>) -> Self {
         let mut this = Self::default();
         let Some((server, facts)) = &observation.server else {
             let port = observation.port;

@@ -4,6 +4,7 @@
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
 use std::os::unix::fs::MetadataExt;
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -17,6 +18,15 @@ const MAX_PROGRAM_LEN: u64 = 512 << 20;
 /// The start of a process is known only to within a second.
 const START_TIME_ERROR: Duration = Duration::from_secs(1);
 
+const MAX_KNOWN: usize = 4;
+
+/// A file's device, inode and time of change.
+type Identity = (u64, u64, i64);
+
+/// A program has megabytes, and while several Recursors could be the validator, each look reads
+/// their configurations.
+static KNOWN: Mutex<Vec<(Identity, RecursorBuild)>> = Mutex::new(Vec::new());
+
 /// `None` if we cannot be sure which file it runs.
 pub(super) fn of(process: &Process, view: &View) -> Option<RecursorBuild> {
     let program = File::open(process.entry().join("exe")).ok().or_else(|| {
@@ -25,6 +35,18 @@ pub(super) fn of(process: &Process, view: &View) -> Option<RecursorBuild> {
         let changed_at = Duration::from_secs(file.metadata().ok()?.ctime().try_into().ok()?);
         (changed_at <= process.started_at()? + START_TIME_ERROR).then_some(file)
     })?;
+    let identity = program.metadata().ok().map(|it| (it.dev(), it.ino(), it.ctime()))?;
+    let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some((_, build)) = known.iter().find(|(file, _)| *file == identity) {
+        return Some(build.clone());
+    }
+    let build = read(program)?;
+    known.truncate(MAX_KNOWN - 1);
+    known.insert(0, (identity, build.clone()));
+    Some(build)
+}
+
+fn read(program: File) -> Option<RecursorBuild> {
     let mut program = BufReader::with_capacity(1 << 16, program.take(MAX_PROGRAM_LEN));
     let (mut build, mut bytes) = (RecursorBuild::default(), Vec::new());
     while program.read_until(0, &mut bytes).ok()? > 0 {
