@@ -183,3 +183,35 @@ fn a_tcp_port_that_another_server_has_is_warned_of() {
     let warnings: Vec<_> = report.lines().filter(|line| line.starts_with("warning")).collect();
     assert!(matches!(warnings[..], [one] if one.contains("listen on 192.0.2.53:443")), "{report}");
 }
+
+#[test]
+fn with_the_port_taken_the_next_step_is_to_free_it_or_to_filter() {
+    let lab = Lab::new(Wiring::default());
+    let next = |flags: &str, code| {
+        let mut check = Daemon::command(&lab, &format!("check --control c --state-dir s {flags}"));
+        let output = check.output().unwrap();
+        let report = String::from_utf8(output.stdout).unwrap();
+        assert_eq!(output.status.code(), Some(code), "{report}");
+        report.split_once("Next: ").unwrap().1.to_owned()
+    };
+    let _server = mock::bind(&lab, 53);
+    let _tcp_only = lab.server.enter(|| TcpListener::bind("0.0.0.0:5300")).unwrap();
+    for (flags, code, address, other_way) in [
+        ("", 0, "127.0.0.1:53", "`rootsentry filter --interface eth0`"),
+        ("--listen 192.0.2.53", 1, "192.0.2.53:53", "`rootsentry filter --interface eth0`"),
+        ("--listen 192.0.2.53:5300", 1, "192.0.2.53:5300", "--interface eth0 --port 5300`"),
+        (
+            "--interface eth0 --metrics 127.0.0.1:5300",
+            1,
+            "127.0.0.1:5300",
+            "another with --metrics",
+        ),
+    ] {
+        let next = next(flags, code);
+        assert!(
+            next.starts_with(&format!("free {address} ")) && next.contains(other_way),
+            "{next}"
+        );
+    }
+    assert!(next("--listen 192.0.2.53:5301", 0).starts_with("rootsentry serve"));
+}

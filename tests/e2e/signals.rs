@@ -54,7 +54,9 @@ fn both_signals_are_sent_as_the_flags_allow() {
     let (lab, internet) = standard();
     let (mut tags, spare) = ([internet.root_key.tag, 42], crate::mock::ds(42));
     tags.sort_unstable();
-    lab.write("root.ds", internet.root_key.ds.clone() + &spare);
+    // We cannot use an Ed448 key, so we do not signal it.
+    let unusable = format!(". IN DS 43 16 2 {:064x}\n", 43);
+    lab.write("root.ds", internet.root_key.ds.clone() + &spare + &unusable);
     let (query, option) = (
         format!("0 10 _ta-{:04x}-{:04x}", tags[0], tags[1]),
         format!("0 48 <Root> {:04x}{:04x}", tags[0], tags[1]),

@@ -1,6 +1,7 @@
 //! DNSSEC trust anchors: what they are, the set in force, the files that hold them, and the
 //! tracker that follows their rollovers (RFC 5011).
 
+mod abilities;
 mod anchor;
 pub mod configuration;
 pub mod doubts;

@@ -54,6 +54,12 @@ impl AnchorSet {
         shown.into_iter().map(Anchor::summary).collect()
     }
 
+    /// Narrows [`Self::root_tags`] to the keys that `is_usable`.
+    pub(crate) fn reporting_only(self, is_usable: impl Fn(&Anchor) -> bool) -> Self {
+        let root_tags = root_tags(self.anchors.iter().filter(|anchor| is_usable(anchor)));
+        Self { root_tags, ..self }
+    }
+
     pub fn into_live(self) -> LiveAnchors {
         Arc::new(ArcSwap::from_pointee(self))
     }
@@ -84,9 +90,13 @@ impl FromIterator<Anchor> for AnchorSet {
         }
         let mut anchors: Vec<Anchor> = anchors.into_iter().map(|(_, anchor)| anchor).collect();
         anchors.sort_by_cached_key(|anchor| (anchor.zone.clone(), anchor.key_tag()));
-        let root_tags = anchors.iter().filter(|anchor| {
-            anchor.is_trusted() && anchor.zone.is_root() && !anchor.is_zone_signing_key()
-        });
-        Self { root_tags: root_tags.map(Anchor::key_tag).collect(), anchors }
+        Self { root_tags: root_tags(anchors.iter()), anchors }
     }
+}
+
+fn root_tags<'a>(anchors: impl Iterator<Item = &'a Anchor>) -> TagSet {
+    let reported = anchors.filter(|anchor| {
+        anchor.is_trusted() && anchor.zone.is_root() && !anchor.is_zone_signing_key()
+    });
+    reported.map(Anchor::key_tag).collect()
 }

@@ -1,6 +1,7 @@
 //! Tells authorities which anchors we have (RFC 8145).
 
 use hickory_proto::rr::{Name, RecordType};
+use rootsentry_anchors::internal::Abilities;
 use rootsentry_dnssec::Question;
 use rootsentry_sentinel::signal::{self, MAX_TAGS, Signal};
 
@@ -47,8 +48,9 @@ impl Iteration<'_> {
         if !is_listed || fastrand::u8(..100) >= signalling.percent {
             return query;
         }
-        let mut own: Vec<u16> =
-            self.context.trust.anchors.trusted(zone).map(|anchor| anchor.key_tag()).collect();
+        let trusted = self.context.trust.anchors.trusted(zone);
+        let usable = trusted.filter(|anchor| Abilities::Own.can_use(anchor));
+        let mut own: Vec<u16> = usable.map(|anchor| anchor.key_tag()).collect();
         own.dedup();
         own.truncate(MAX_TAGS);
 

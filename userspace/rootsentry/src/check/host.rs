@@ -1,14 +1,10 @@
-//! Checks of the host: its clock, kernel and addresses.
+//! Checks of the host: its clock, kernel and interfaces.
 
 use std::fs;
-use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, TcpListener, UdpSocket};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use jiff::Timestamp;
 use nix::net::if_::InterfaceFlags;
-
-use crate::addresses;
 
 /// 2026-10-11, the last rollover before this release. No right clock shows less.
 const EARLIEST: i64 = 1_791_676_800;
@@ -39,35 +35,6 @@ pub(super) fn kernel_version() -> Result<String> {
         "Linux {release} is too old for the XDP data path; upgrade to 5.15 or later"
     );
     Ok(format!("Linux {release}; check as root to try the eBPF programs on it"))
-}
-
-pub(super) fn udp_address(address: SocketAddr) -> Result<String> {
-    // A moment on the real port could swallow a client's query, but only if nothing serves it.
-    explain_bind(UdpSocket::bind(address), address, "--listen", "put the filter in front of that")
-}
-
-pub(super) fn tcp_address(address: SocketAddr, flag: &str) -> Result<String> {
-    explain_bind(TcpListener::bind(address), address, flag, &format!("choose another with {flag}"))
-}
-
-/// `alternative` is what to do, other than stop it, if another server has the address.
-fn explain_bind<Socket>(
-    bound: io::Result<Socket>,
-    address: SocketAddr,
-    flag: &str,
-    alternative: &str,
-) -> Result<String> {
-    bound.map(|_| format!("{address} is free")).map_err(|error| {
-        let remedy = match error.kind() {
-            ErrorKind::AddrNotAvailable => return anyhow!(addresses::warning(address, flag)),
-            ErrorKind::AddrInUse => format!("stop the server that has it, or {alternative}"),
-            ErrorKind::PermissionDenied => "start as root, or as the packaged service".into(),
-            _ => {
-                format!("check that {flag} names a unicast address, of a family that this host has")
-            }
-        };
-        anyhow!("cannot listen on {address}: {error}; {remedy}")
-    })
 }
 
 /// The interface of the default route, or else the first that is up and has an address.

@@ -1,6 +1,8 @@
 //! `rootsentry check`: finds what would stop the daemon, and says what to do next. It changes
 //! no file or setting, and asks only the daemon and the validator behind the filter.
 
+mod access;
+mod addresses;
 mod advice;
 mod datapath;
 mod host;
@@ -17,6 +19,7 @@ use rootsentry_anchors::{AnchorSet, format};
 use rootsentry_resolver::RouteKind;
 use rootsentry_tls::Certificate;
 
+use self::access::Runner;
 use self::advice::paths;
 use self::report::{Grade, Report};
 use crate::control::{Command, Status, WarningKind, client};
@@ -25,6 +28,8 @@ use crate::settings::Settings;
 
 /// The file that the packaged service reads.
 const PACKAGED_CONFIG: &str = "/etc/rootsentry/rootsentry.toml";
+
+const MEND: &str = "mend what is marked `error`, and check again";
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -40,12 +45,10 @@ pub(crate) fn run(Args { json, mut flags }: Args) -> Result<ExitCode> {
         flags.config = Some(PACKAGED_CONFIG.into());
     }
     let mut report = Report::default();
+    report.next = MEND.into();
     match flags.merged().and_then(|given| Ok((flags.resolve(given.role())?, given))) {
         Ok((settings, given)) => examine(&settings, &given, &mut report),
         Err(error) => report.add("configuration", Grade::Error, error),
-    }
-    if report.first_error().is_some() {
-        report.next = "mend what is marked `error`, and check again".into();
     }
     if json { print_json(&report) } else { print(&report) }?;
     report.first_error().map_or(Ok(ExitCode::SUCCESS), |error| Err(anyhow!("{error}")))
@@ -74,7 +77,8 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
     let running: Option<Status> = running.and_then(|status| serde_json::from_value(status).ok());
     let is_in_front = settings.listen.is_empty();
     let observation = is_in_front.then(|| validator::observe(settings, running.is_some()));
-    let fresh = observation.as_ref().and_then(|it| validator::fresh_status(settings, it));
+    let fresh = observation.as_ref().filter(|_| running.is_some());
+    let fresh = fresh.and_then(|it| validator::fresh_status(settings, it));
     let running = fresh.or(running);
     let warnings = running.iter().flat_map(|status| &status.warnings);
     // The settings that count are those just read, whose own doubts have been given.
@@ -84,7 +88,10 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
     }
 
     let filterable = if is_in_front { None } else { validator::list(report) };
-    if let Some((anchors, observation)) = examine_anchors(settings, report).zip(observation) {
+    let runner = Runner::of(settings);
+    if let Some((anchors, observation)) =
+        examine_anchors(settings, runner.as_ref(), report).zip(observation)
+    {
         validator::examine(settings, &observation, anchors, report);
     }
     report.judge("clock", Grade::Error, host::clock(Timestamp::now()));
@@ -95,37 +102,24 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
         report.judge("user", Grade::Error, crate::daemon::find_user(user).map(|user| user.name));
     }
     datapath::examine(role, settings, running.as_ref(), report);
-    examine_addresses(settings, running.as_ref(), report);
 
     let is_unconfigured =
         given.role.is_none() && given.listen.is_empty() && given.interface.is_empty();
-    report.next = match (running, filterable.filter(|_| is_unconfigured)) {
-        (Some(_), _) => {
+    let filterable = filterable.filter(|_| is_unconfigured);
+    // The default addresses of a daemon that has no settings yet are nobody's mistake.
+    let grade = if running.is_some() || is_unconfigured { Grade::Warning } else { Grade::Error };
+    let taken = addresses::examine(settings, running.as_ref(), grade, report);
+
+    let config = settings.config.as_deref();
+    report.next = match (running, filterable, taken) {
+        _ if report.has_error_other_than("address") => MEND.into(),
+        (None, Some(validator), _) => advice::add_filter(&validator, config, runner.as_ref()),
+        (.., Some(taken)) => advice::free(taken),
+        (Some(_), ..) => {
             "the daemon is running; `rootsentry ctl reload` applies this configuration".into()
         }
-        (None, Some(validator)) => advice::add_filter(&validator, settings.config.as_deref()),
-        (None, None) => advice::start(role, settings.config.as_deref()),
+        (None, None, None) => advice::start(role, config),
     };
-}
-
-/// Tries those that a running daemon does not have itself.
-fn examine_addresses(settings: &Settings, running: Option<&Status>, report: &mut Report) {
-    let is_ours = |listen| running.is_some_and(|status| status.listen.contains(listen));
-    for listen in settings.listen.iter().filter(|listen| !is_ours(listen)) {
-        report.judge("address", Grade::Warning, host::udp_address(listen.0));
-    }
-    let has_port = |status: &Status, port| {
-        let tls = status.listen_tls.iter().map(|listen| listen.0);
-        tls.chain(status.listen_https.iter().map(|listen| listen.0)).any(|own| own.port() == port)
-    };
-    for (address, flag) in settings.addresses().skip(settings.listen.len()) {
-        // A daemon does not say where its metrics are.
-        let may_be_ours =
-            |status| settings.metrics == Some(address) || has_port(status, address.port());
-        if !running.is_some_and(may_be_ours) {
-            report.judge("address", Grade::Warning, host::tcp_address(address, flag));
-        }
-    }
 }
 
 fn examine_resolver_files(settings: &Settings, report: &mut Report) {
@@ -156,16 +150,27 @@ fn examine_resolver_files(settings: &Settings, report: &mut Report) {
 }
 
 /// `None` if a file cannot be used.
-fn examine_anchors(settings: &Settings, report: &mut Report) -> Option<AnchorSet> {
+fn examine_anchors(
+    settings: &Settings,
+    runner: Option<&Runner>,
+    report: &mut Report,
+) -> Option<AnchorSet> {
     let mut anchors =
         if settings.anchors.is_empty() { rootsentry_anchors::built_in() } else { Vec::new() };
+    let mut sources = Vec::new();
     for file in &settings.anchors {
         let read = format::read_whole(file, Timestamp::now());
         let read = read.inspect_err(|error| report.add("anchors", Grade::Error, error)).ok()?;
         read.warnings.iter().for_each(|warning| report.add("anchors", Grade::Warning, warning));
         anchors.extend(read.anchors);
+        sources.extend(read.sources);
     }
-    let anchors: AnchorSet = anchors.into_iter().collect();
+    runner.inspect(|runner| runner.examine(settings, &sources, report));
+    let anchors = settings.abilities().limit(anchors.into_iter().collect());
+    settings
+        .abilities()
+        .doubts(&anchors)
+        .for_each(|doubt| report.add("anchors", Grade::Warning, doubt));
     let source = if settings.anchors.is_empty() {
         "built in".into()
     } else {

@@ -55,6 +55,12 @@ impl Report {
         outcome.is_ok()
     }
 
+    pub(super) fn has_error_other_than(&self, subject: &str) -> bool {
+        self.findings
+            .iter()
+            .any(|finding| finding.grade == Grade::Error && finding.subject != subject)
+    }
+
     pub(super) fn first_error(&self) -> Option<&str> {
         let error = self.findings.iter().find(|finding| finding.grade == Grade::Error);
         error.map(|finding| finding.message.as_str())

@@ -83,8 +83,10 @@ pub(super) fn examine(
 ) {
     let export = settings.export.as_ref().map(|export| export.path.as_path());
     let exported = export.and_then(|path| format::read(path, Timestamp::now()).ok());
-    let (reported, dialects) =
-        (&exported.map_or(anchors, AnchorSet::from_iter), settings.dialects());
+    let (reported, dialects) = (
+        &exported.map_or(anchors, |it| settings.abilities().limit(it.into_iter().collect())),
+        settings.dialects(),
+    );
     observation.process().inspect(|process| describe(process, report));
     let Judgement { status, warnings } =
         Judgement::of(observation, Sentinel { reported, dialects, export, is_edited: false });

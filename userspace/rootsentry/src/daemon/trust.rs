@@ -7,6 +7,7 @@ use anyhow::{Result, anyhow, ensure};
 use hickory_proto::rr::Name;
 use jiff::Timestamp;
 use rootsentry_anchors::format::{self, MAX_ANCHORS};
+use rootsentry_anchors::internal::Abilities;
 use rootsentry_anchors::store::{Opened, Saved, Store};
 use rootsentry_anchors::tracker::Transition;
 use rootsentry_anchors::{Anchor, AnchorSet, Summary, WithTags, doubts};
@@ -32,6 +33,7 @@ pub(super) enum Owner {
 pub(super) struct Trust {
     files: AnchorFiles,
     pub(super) owner: Owner,
+    abilities: Abilities,
     exports: bool,
     pub(super) saved: Saved,
     store: Option<Store>,
@@ -56,6 +58,7 @@ impl Trust {
         let mut trust = Self {
             files: AnchorFiles::default(),
             owner: Owner::Files,
+            abilities: settings.abilities(),
             exports: false,
             last_logged: saved.tracker.history().back().cloned(),
             saved,
@@ -118,10 +121,10 @@ impl Trust {
 
     /// The anchors that it has, which are what the sentinel reports.
     pub(super) fn in_force(&self) -> AnchorSet {
-        match self.saved.exported.as_ref().filter(|_| self.exports) {
+        self.abilities.limit(match self.saved.exported.as_ref().filter(|_| self.exports) {
             Some(exported) => exported.iter().cloned().collect(),
             None => self.wanted(),
-        }
+        })
     }
 
     /// What another validator is taken to have. `ctl anchors` does not change its files.
@@ -138,9 +141,11 @@ impl Trust {
         !edits.added.is_empty() || !edits.removed.is_empty()
     }
 
-    /// Each key's state, with `trusted` only for those that the validator has loaded.
+    /// Each key's state, with `trusted` only for those that the validator has loaded, and can use.
     pub(super) fn summaries(&self) -> Vec<Summary> {
-        let (in_force, mut summaries) = (self.in_force().summaries(), self.wanted().summaries());
+        let (in_force, mut summaries) = (self.in_force(), self.wanted().summaries());
+        let usable = in_force.anchors().iter().filter(|anchor| self.abilities.can_use(anchor));
+        let in_force: Vec<Summary> = usable.map(Anchor::summary).collect();
         for summary in &mut summaries {
             summary.trusted &= in_force.iter().any(|has| {
                 has.trusted && (&has.zone, has.key_tag) == (&summary.zone, summary.key_tag)
@@ -189,7 +194,9 @@ impl Trust {
         // A zone-signing key is no stand-in for a key-signing key.
         let any_kind_counts = doomed.iter().all(|anchor| anchor.is_zone_signing_key());
         let any_trusted = |anchors: &[&Anchor]| {
-            let mut trusted = anchors.iter().filter(|anchor| anchor.is_trusted());
+            let mut trusted = anchors
+                .iter()
+                .filter(|anchor| anchor.is_trusted() && self.abilities.can_use(anchor));
             trusted.any(|anchor| any_kind_counts || !anchor.is_zone_signing_key())
         };
         ensure!(
@@ -234,6 +241,7 @@ impl Trust {
         // These came by `ctl`, or as a DS, which does not show the flags.
         let is_said = |doubt: &String| self.files.doubts().any(|said| said.ends_with(doubt));
         all.extend(doubts::zone_signing_keys(wanted.anchors()).filter(|doubt| !is_said(doubt)));
+        all.extend(self.abilities.doubts(&wanted));
         all.extend(doubts::long_missing(&tracked, now()));
         all
     }

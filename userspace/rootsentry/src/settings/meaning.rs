@@ -5,6 +5,7 @@ use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::Path;
 
 use anyhow::{Result, ensure};
+use rootsentry_anchors::internal::Abilities;
 use rootsentry_sentinel::Dialects;
 
 use super::{DEFAULT_CONTROL, Dialect, Endpoint, Role, Settings, file};
@@ -54,6 +55,11 @@ impl Settings {
     /// Whether the anchors are those of another validator, which alone may change them.
     pub(crate) fn mirrors_validator(&self) -> bool {
         self.listen.is_empty() && self.export.is_none()
+    }
+
+    /// Those of the validator that uses the anchors.
+    pub(crate) fn abilities(&self) -> Abilities {
+        if self.listen.is_empty() { Abilities::Foreign } else { Abilities::Own }
     }
 
     pub(crate) fn tracks(&self) -> bool {

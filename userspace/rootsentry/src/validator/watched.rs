@@ -5,6 +5,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use rootsentry_anchors::AnchorSet;
 use rootsentry_anchors::configuration::{Product, Validation};
+use rootsentry_anchors::internal::Abilities;
 
 use super::files::{self, Reading, read_configuration};
 use super::find::Server;
@@ -98,6 +99,11 @@ impl Watched {
 
     /// Forgets what may have grown old. `told` is what the Recursor has just said to root.
     pub(super) fn start_over(&mut self, told: Option<AnchorSet>) {
+        // Files that were closed to us may have been opened since.
+        if self.at_start.is_err() && self.process().is_some_and(|it| read_configuration(it).is_ok())
+        {
+            *self = Self::new(self.server.clone(), false);
+        }
         if told.is_some()
             && let Some(Ok(reading)) = self.process().map(read_configuration)
         {
@@ -132,7 +138,11 @@ impl Watched {
             self.queried = Some(Instant::now());
         }
         Facts {
-            keys: self.keys(),
+            keys: match self.keys() {
+                Keys::Told(keys) => Keys::Told(Abilities::Foreign.limit(keys)),
+                Keys::Configured(keys) => Keys::Configured(Abilities::Foreign.limit(keys)),
+                other => other,
+            },
             validation: self.validation.clone(),
             changed: self.changed.clone(),
             export: export.zip(self.current()).map(|(export, reading)| reading.use_of(export)),
