@@ -83,3 +83,25 @@ fn marking_keeps_the_checksum_right_for_every_id() {
         assert_eq!(ran.frame, Route::default().query(&failing().id(id).ad().wire()));
     }
 }
+
+/// A bridge or VLAN over a card with many queues has every CPU at its one queue.
+#[test]
+fn two_cpus_at_one_queue_spend_just_the_buffers_that_were_granted() {
+    const GRANTED: u64 = 3_000_000;
+    let mut rig = Rig::new(Dialects::NONE, &TagSet::from_iter([]));
+    let shared = std::sync::Arc::clone(rig.programs.shared());
+    shared.credits[0].granted.set(GRANTED);
+    let program = &*rig.programs.xdp("rootsentry_xsk").unwrap();
+    let on_two_cpus = |repeat| {
+        std::thread::scope(|scope| {
+            for cpu in 0..2 {
+                scope.spawn(move || {
+                    rootsentry_datapath::pin_thread(cpu);
+                    Rig::run(program, &[0; 64], repeat);
+                });
+            }
+        });
+        shared.credits[0].spent.get()
+    };
+    assert_eq!([on_two_cpus(1_000_000), on_two_cpus(1_000_000)], [2_000_000, GRANTED]);
+}

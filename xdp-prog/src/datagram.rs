@@ -95,6 +95,28 @@ impl Datagram {
         Some(addresses + u64::from(protocol) + u64::from((udp_len as u16).to_be()))
     }
 
+    /// The hop limit and the traffic class, which IPv4 calls the TTL and the type of service.
+    #[inline(always)]
+    pub fn marks(self, packet: Packet) -> Option<[u8; 2]> {
+        if self.ipv6 {
+            Some([packet.read(self.ip + 7)?, (packet.read_be16(self.ip)? >> 4) as u8])
+        } else {
+            Some([packet.read(self.ip + 8)?, packet.read(self.ip + 1)?])
+        }
+    }
+
+    /// Also clears the flow label. It leaves the IPv4 header's checksum wrong.
+    #[inline(always)]
+    pub fn set_marks(self, packet: Packet, [hop_limit, traffic_class]: [u8; 2]) -> Option<()> {
+        if self.ipv6 {
+            packet.write(self.ip, (6 << 28 | u32::from(traffic_class) << 20).to_be())?;
+            packet.write(self.ip + 7, hop_limit)
+        } else {
+            packet.write(self.ip + 1, traffic_class)?;
+            packet.write(self.ip + 8, hop_limit)
+        }
+    }
+
     /// Exchanges source and destination in all three headers, which changes no checksum.
     #[inline(always)]
     pub fn turn_around(self, packet: Packet) -> Option<()> {

@@ -3,6 +3,7 @@
 #![no_std]
 #![feature(asm_experimental_arch)]
 
+pub mod atomic;
 pub mod datagram;
 pub mod message;
 pub mod network;

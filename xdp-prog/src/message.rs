@@ -35,6 +35,11 @@ impl Header {
     pub fn additionals(self) -> usize {
         usize::from(u16::from_be(self.0[5]))
     }
+
+    #[inline(always)]
+    fn is_of_query(self) -> bool {
+        self.flags() & QR == 0 && self.questions() == 1 && self.leading_records() == 0
+    }
 }
 
 /// The sentinel label that the question of the message at offset `message` begins with.
@@ -102,16 +107,26 @@ pub struct Query {
 impl Query {
     #[inline(always)]
     pub fn read(packet: Packet, datagram: Datagram) -> Result<Self, Reason> {
-        let question = Question::read(packet, datagram.payload()).ok_or(Reason::Malformed)?;
-        let header = Header::read(packet, datagram.payload()).ok_or(Reason::Malformed)?;
-        let end = datagram.end(packet).filter(|&end| packet.holds(end)).ok_or(Reason::Malformed)?;
+        Self::between(packet, datagram.payload(), datagram.end(packet).ok_or(Reason::Malformed)?)
+    }
+
+    /// The error is [`Reason::Unusual`] if another query follows it before `end`, as when a device
+    /// has joined their datagrams.
+    #[inline(always)]
+    pub fn between(packet: Packet, message: usize, end: usize) -> Result<Self, Reason> {
+        let question = Question::read(packet, message).ok_or(Reason::Malformed)?;
+        let header = Header::read(packet, message).ok_or(Reason::Malformed)?;
         let flags = header.flags();
-        if flags & QR != 0 || header.questions() != 1 || header.leading_records() != 0 {
+        if !header.is_of_query() || !packet.holds(end) {
             return Err(Reason::Malformed);
         }
         let query = Self { flags, question, edns: false, edns_version: 0, dnssec_ok: false, end };
         if header.additionals() == 0 {
-            return if question.end == end { Ok(query) } else { Err(Reason::Malformed) };
+            return if question.end == end {
+                Ok(query)
+            } else {
+                Err(why_not_at(packet, question.end))
+            };
         }
         let owner: u8 = packet.read(question.end).ok_or(Reason::Malformed)?;
         let [record_type, _size, version, edns_flags, len]: [u16; 5] =
@@ -120,11 +135,19 @@ impl Query {
         if header.additionals() > 1 || owner != 0 || u16::from_be(record_type) != TYPE_OPT {
             return Err(Reason::Signed);
         }
-        if question.end + OPT_LEN + usize::from(u16::from_be(len)) != end {
-            return Err(Reason::Malformed);
+        let opt_end = question.end + OPT_LEN + usize::from(u16::from_be(len));
+        if opt_end != end {
+            return Err(why_not_at(packet, opt_end));
         }
         let (edns_version, dnssec_ok) =
             (u16::from_be(version) as u8, u16::from_be(edns_flags) & DO != 0);
         Ok(Self { edns: true, edns_version, dnssec_ok, ..query })
     }
+}
+
+/// Why a datagram does not end where its query does, at `end`.
+#[inline(always)]
+fn why_not_at(packet: Packet, end: usize) -> Reason {
+    let is_joined = Header::read(packet, widen(end, 0x7ff)).is_some_and(Header::is_of_query);
+    if is_joined { Reason::Unusual } else { Reason::Malformed }
 }

@@ -10,6 +10,11 @@ const ETHER_8021Q: u16 = 0x8100;
 const ETHER_8021AD: u16 = 0x88a8;
 const PROTOCOL_FRAGMENT: u8 = 44;
 
+/// Hop-by-hop options, routing, and destination options (RFC 8200 §4).
+const EXTENSION_HEADERS: [u8; 3] = [0, 43, 60];
+
+pub const PROTOCOL_ICMP: u8 = 1;
+pub const PROTOCOL_ICMPV6: u8 = 58;
 pub const PROTOCOL_TCP: u8 = 6;
 pub const PROTOCOL_UDP: u8 = 17;
 
@@ -40,6 +45,23 @@ impl Network {
             if ipv6 { ipv6_header(packet, ip)? } else { ipv4_header(packet, ip)? };
         let (ip, transport) = (widen(ip, 0x1f), widen(ip + header_len, 0x7f));
         Some(Self { ip, transport, ipv6, fragment, protocol })
+    }
+
+    /// The offset of a UDP header that lies behind one to four IPv6 extension headers.
+    #[inline(always)]
+    pub fn udp_behind_extensions(self, packet: Packet) -> Option<usize> {
+        let (mut at, mut protocol) = (self.transport, self.protocol);
+        for _ in 0..4 {
+            if !self.ipv6 || !EXTENSION_HEADERS.iter().any(|&known| known == protocol) {
+                return None;
+            }
+            let [next, len]: [u8; 2] = packet.read(at)?;
+            (at, protocol) = (widen(at + 8 + 8 * usize::from(len), 0x1fff), next);
+            if protocol == PROTOCOL_UDP {
+                return Some(at);
+            }
+        }
+        None
     }
 }
 

@@ -102,6 +102,12 @@ impl Packet {
         Self { start: opaque(ctx.data()), end: opaque(ctx.data_end()) }
     }
 
+    /// The same bytes without the first `len`, which the verifier must know to be under 60 KiB.
+    #[inline(always)]
+    pub fn skip(self, len: usize) -> Self {
+        Self { start: opaque(self.start + len), end: self.end }
+    }
+
     #[inline(always)]
     fn pointer<T>(self, offset: usize) -> Option<usize> {
         let at = opaque(self.start + offset);

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 use rootsentry_lab::{Ask, Client, Daemon, Lab, Run};
@@ -118,4 +118,37 @@ fn reloads_change_it(lab: &Lab, daemon: &Daemon, validator: &Validator, clients:
     reload("cache = true");
     assert!(has_cache(daemon));
     assert_eq!(cached_verdict(validator, &clients[0]), 2);
+}
+
+#[test]
+fn other_sockets_on_the_host_neither_empty_the_cache_nor_keep_the_daemon_reading() {
+    use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
+    let most = getrlimit(RLIMIT_NOFILE).unwrap().1;
+    setrlimit(RLIMIT_NOFILE, most, most).unwrap();
+    let lab = lab();
+    let open = |count| {
+        lab.server.enter(|| {
+            (0..count)
+                .map(|_| std::net::UdpSocket::bind("127.0.0.1:0").unwrap())
+                .collect::<Vec<_>>()
+        })
+    };
+    let (validator, _crowd) = (bound_validator(&lab), open(4000));
+    let (daemon, client) =
+        (mock::filter(&lab, "--cache"), Flow::both(BYSTANDER, PRIMARY)[0].connect(&lab));
+    let bytes_read = || -> u64 {
+        let io = std::fs::read_to_string(format!("/proc/{}/io", daemon.process.id())).unwrap();
+        io.split_whitespace().nth(1).unwrap().parse().unwrap()
+    };
+    validator.settle(&client);
+    let before = bytes_read();
+    let ask = new_name();
+    validator.teach(&client, &ask, &Reply::address(1));
+    let start = Instant::now();
+    while start.elapsed() < Duration::from_secs(2) {
+        drop(open(100));
+        assert!(validator.exchange(&client, &ask.wire(), &Reply::address(1)).is_hit);
+    }
+    // One reading of /proc/net/udp is half a megabyte.
+    assert!(bytes_read() - before < 500_000, "{} bytes", bytes_read() - before);
 }

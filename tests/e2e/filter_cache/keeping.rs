@@ -24,6 +24,7 @@ fn only_what_is_the_same_for_every_client_is_kept() {
         let client = flow.connect(&lab);
         the_second_response_teaches(&validator, &client);
         whole_answers_and_denials_are_kept(&validator, &client);
+        extended_errors_are_kept_in_answers_and_verdicts(&validator, &client);
         other_responses_are_not_kept(&validator, &client);
         unusual_queries_neither_hit_nor_teach(&validator, &client);
         a_response_to_another_question_teaches_nothing(&validator, &client);
@@ -76,6 +77,22 @@ fn the_second_response_teaches(validator: &Validator, client: &Client) {
     assert_eq!(hits, [false, false, true]);
 }
 
+/// As PowerDNS Recursor 5 adds to what it makes from a cached NSEC record or wildcard.
+fn extended_errors_are_kept_in_answers_and_verdicts(validator: &Validator, client: &Client) {
+    for text_len in [0, 1, 7, 55] {
+        let options = [&[0, 15, 0, 2 + text_len, 0, 29][..], &vec![b'e'; text_len.into()]].concat();
+        let denial = Reply { options: options.clone(), ..Reply::denial(NXDOMAIN) };
+        validator.teach(client, &new_name().edns(1232), &denial);
+        let failing = Ask::sentinel("is", OTHER, &new_name().name).edns(1232);
+        let verdict = validator.teach(
+            client,
+            &failing,
+            &Reply { options: options.clone(), ..Reply::address(1) },
+        );
+        assert!(verdict[3] == 0x82 && verdict.ends_with(&options), "{verdict:x?}");
+    }
+}
+
 fn addresses(count: u8) -> Reply {
     Reply::of((0..count).map(|host| address(host, 60)).collect())
 }
@@ -119,6 +136,11 @@ fn other_responses_are_not_kept(validator: &Validator, client: &Client) {
         ("AA", new_name(), good().flipping(AA)),
         ("TC", new_name(), good().flipping(TC)),
         ("an option", new_name().edns(1232), Reply { options: vec![0, 3, 0, 1, 7], ..good() }),
+        (
+            "an option after an error",
+            new_name().edns(1232),
+            Reply { options: vec![0, 15, 0, 2, 0, 29, 0, 3, 0, 0], ..good() },
+        ),
         ("an additional", new_name(), Reply { additionals: vec![address(2, 60)], ..good() }),
         ("two additionals", new_name().edns(1232), Reply { additionals: alias(), ..good() }),
         ("nine records", new_name(), addresses(9)),

@@ -6,6 +6,7 @@ mod emptying;
 mod fallbacks;
 mod keeping;
 mod reply;
+mod unseen;
 mod validator;
 
 use std::net::IpAddr;

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, poll};
 use rootsentry_lab::{Ask, Client, Namespace};
+use socket2::{Domain, Socket, Type};
 
 use super::reply::Reply;
 use crate::filter::without_ttls;
@@ -59,7 +60,13 @@ pub fn new_name() -> Ask {
 
 impl Validator {
     pub fn bind(namespace: &Namespace, addresses: &[IpAddr], port: u16) -> Self {
-        let bind = |&address| UdpSocket::bind((address, port)).unwrap();
+        let bind = |&address| {
+            let address = SocketAddr::new(address, port);
+            let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None).unwrap();
+            socket.set_reuse_address(true).unwrap();
+            socket.bind(&address.into()).unwrap();
+            UdpSocket::from(socket)
+        };
         Self { sockets: namespace.enter(|| addresses.iter().map(bind).collect()), hits: 0.into() }
     }
 
@@ -74,6 +81,12 @@ impl Validator {
     #[track_caller]
     pub fn send(&self, client: &Client, query: &[u8]) -> Result<Open<'_>, Vec<u8>> {
         client.0.send(query).unwrap();
+        self.receive(client)
+    }
+
+    /// The same for a query that has been sent.
+    #[track_caller]
+    pub fn receive(&self, client: &Client) -> Result<Open<'_>, Vec<u8>> {
         loop {
             let sockets = self.sockets.iter().chain([&client.0]);
             let mut polled: Vec<_> =

@@ -3,6 +3,8 @@
 mod addresses;
 mod devices;
 mod fallbacks;
+mod gateways;
+mod joined;
 mod other_tool;
 mod private_veth;
 mod self_check;

@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-use nix::libc::{IFF_MULTI_QUEUE, IFF_NO_PI, IFF_TAP, IFF_TUN, TUNSETIFF};
+use nix::libc::{IFF_MULTI_QUEUE, IFF_NO_PI, IFF_TAP, IFF_TUN, IFF_VNET_HDR, TUNSETIFF};
 use nix::poll::{PollFd, PollFlags, poll};
 use rootsentry_lab::{Lab, Namespace, Run};
 
@@ -25,6 +25,11 @@ fn open(namespace: &Namespace, name: &str, flags: i32) -> File {
 
 pub fn open_tap_queue(namespace: &Namespace, name: &str) -> File {
     open(namespace, name, IFF_TAP | IFF_MULTI_QUEUE)
+}
+
+/// Each packet is read and written behind a `struct virtio_net_hdr`.
+pub fn open_with_offloads(namespace: &Namespace, name: &str) -> File {
+    open(namespace, name, IFF_TUN | IFF_VNET_HDR)
 }
 
 /// The next packet from any of `queues`, with that queue's position.

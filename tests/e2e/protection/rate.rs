@@ -60,6 +60,33 @@ fn each_path_holds_a_flood_to_the_limit_and_spares_other_networks() {
 }
 
 #[test]
+fn a_network_has_one_allowance_on_all_interfaces() {
+    let (lab, _internet) = standard();
+    lab.server.shell(&format!(
+        "ip link add eth1 up type veth peer name eth1 netns {}
+         ip route add 192.0.2.2 dev eth1; ethtool -K eth1 gro on",
+        lab.client.path()
+    ));
+    lab.client.shell(
+        "ip link set eth1 up; ip address add 192.0.2.2/32 dev eth1; ethtool -K eth1 gro on
+         ip route add default dev eth1 table 2; ip rule add from 192.0.2.2 table 2",
+    );
+    let daemon = serve(&lab, &format!("{KERNEL} --interface eth1 --rate-limit {LIMIT}"));
+    let second = lab.client.enter(|| std::net::UdpSocket::bind("192.0.2.2:0")).unwrap();
+    second.connect((SERVER_V4, 53)).unwrap();
+    let (clients, ask) = ([client(&lab), Client(second)], Ask::new("www.signed.").dnssec_ok());
+    clients.iter().for_each(|client| heat(&daemon, client, &ask));
+    sleep(Duration::from_millis(1050));
+    let start = Instant::now();
+    let replies = clients.iter().cycle().take(4 * LIMIT).map(|client| client.exchange(&ask.wire()));
+    let amplified = replies.filter(|reply| answers(reply) > 0).count();
+    assert!(
+        amplified as f64 <= LIMIT as f64 * (1.02 + start.elapsed().as_secs_f64()),
+        "{amplified}"
+    );
+}
+
+#[test]
 fn the_three_paths_draw_on_one_allowance_which_a_reload_changes() {
     let (lab, _internet) = standard();
     lab.write("conf", "");

@@ -3,7 +3,7 @@
 use std::fs;
 use std::net::{IpAddr, SocketAddr};
 
-use rootsentry_lab::{Ask, Client, Key, Lab, Peer, Process, SERVER_V4};
+use rootsentry_lab::{Ask, Client, Key, Lab, Namespace, Peer, Process, SERVER_V4};
 
 use super::validator::{PEERS, Validator, anchor_text, new_key};
 use super::verdicts::{
@@ -27,12 +27,16 @@ fn dnsmasq_config(listen: SocketAddr) -> String {
 }
 
 fn another_dnsmasq(lab: &Lab, listen: SocketAddr, keys: &[&Key]) -> Process {
+    dnsmasq_in(lab, &lab.server, listen, keys)
+}
+
+pub fn dnsmasq_in(lab: &Lab, namespace: &Namespace, listen: SocketAddr, keys: &[&Key]) -> Process {
     let directory = lab.directory("dnsmasq");
     let config = dnsmasq_config(listen) + &anchor_text(Peer::Dnsmasq, keys);
     fs::write(directory.join("dnsmasq.conf"), config).unwrap();
-    let mut command = lab.server.command("dnsmasq");
+    let mut command = namespace.command("dnsmasq");
     let mut process = lab.spawn(command.args(["-d", "-C", "dnsmasq.conf"]), &directory);
-    let client = Client::new(&lab.server, listen);
+    let client = Client::new(namespace, listen);
     process.wait_until("dnsmasq", || client.is_answered(&Ask::new("localhost.")));
     process
 }

@@ -2,6 +2,7 @@
 
 mod differences;
 mod discovery;
+mod other_servers;
 mod own_sentinel;
 mod phases;
 mod pi_hole;

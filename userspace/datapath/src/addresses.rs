@@ -8,6 +8,7 @@ use netlink_packet_route::route::{RouteMessage, RouteType};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Route};
 use rootsentry_common::maps::MAX_ADDRESSES;
 
+use crate::neighbours::Mac;
 use crate::{netlink, routing};
 
 #[derive(Default)]
@@ -16,6 +17,8 @@ pub(crate) struct Local {
     pub(crate) networks: Vec<IpNet>,
     /// The last address of each of its IPv4 networks (RFC 1122 §3.2.1.3).
     pub(crate) broadcasts: Vec<IpNet>,
+    /// Those of its interfaces.
+    pub(crate) macs: Vec<Mac>,
     /// Whether other addresses are local for the packets that a policy rule picks.
     pub(crate) by_policy: bool,
 }
@@ -25,6 +28,7 @@ impl Local {
         let mut local = Self::default();
         for entry in nix::ifaddrs::getifaddrs()? {
             let Some(address) = entry.address else { continue };
+            local.macs.extend(address.as_link_addr().and_then(|link| link.addr()));
             let ipv4 = address.as_sockaddr_in().map(|ipv4| IpAddr::from(ipv4.ip()));
             let ipv6 = address.as_sockaddr_in6().map(|ipv6| ipv6.ip().into());
             local.networks.extend(ipv4.or(ipv6).map(IpNet::from));

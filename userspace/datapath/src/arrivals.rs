@@ -3,15 +3,20 @@
 
 use std::net::IpAddr;
 use std::num::NonZeroU32;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use rootsentry_common::arrival::{self, ARRIVED, Arrival, DELIVERED, SLOT_BITS};
+use aya::Ebpf;
+use rootsentry_common::arrival::{self, ARRIVED, DELIVERED, SLOT_BITS};
+use rootsentry_common::internal::maps::ArrivalNote;
 use rootsentry_common::maps::{Host, Word};
 use rootsentry_common::rate;
 
+use crate::error::{Doing, Error};
 use crate::mapping::Mapping;
+use crate::programs::{array, map_array};
 use crate::tries::mapped;
 use crate::udp::Peer;
 
@@ -33,17 +38,15 @@ impl Arrivals {
     #[inline]
     pub fn admits(&self, client: IpAddr, now: Duration, rate_limit: NonZeroU32) -> Option<bool> {
         let (now, interval) = (now.as_nanos() as u64, rate::interval(rate_limit));
-        let admits = |table: &Arc<ArrivalTable>| rate::admits(table.rate(client), now, interval);
-        self.0.load().iter().map(admits).reduce(|one, other| one && other)
+        self.0.load().first().map(|table| rate::admits(table.rates.of(client), now, interval))
     }
 }
 
 pub(crate) struct ArrivalTable {
     pub(crate) mapping: Mapping,
-    pub(crate) seed: u64,
     /// The same programs' [`Host`].
     pub(crate) host: Mapping,
-    pub(crate) rates: Mapping,
+    pub(crate) rates: Arc<Rates>,
 }
 
 impl ArrivalTable {
@@ -56,23 +59,57 @@ impl ArrivalTable {
     }
 
     #[inline]
-    fn rate(&self, client: IpAddr) -> &Word {
-        let offset = rate::slot(self.seed, words(client)) as usize * size_of::<Word>();
-        // SAFETY: `at` checks the range, which lives as long as `self`. A `Word` is an atomic, and
-        // valid for any bytes.
-        unsafe { &*self.rates.at(offset, 1) }
-    }
-
-    #[inline]
     fn confirm(&self, query: &[u8], peer: &Peer) {
         let Some(&id) = query.first_chunk() else { return };
         let ends = [peer.remote.ip(), peer.local].map(words);
-        let token = arrival::token(self.seed, ends, peer.remote.port(), u16::from_be_bytes(id));
-        let offset = arrival::slot(token) as usize * size_of::<Arrival>();
-        // SAFETY: `at` checks the range, which lives as long as `self`. An `Arrival` is valid for
-        // any bytes, and has only atomics.
-        let arrival: &Arrival = unsafe { &*self.mapping.at(offset, 1) };
+        let token =
+            arrival::token(self.rates.seed, ends, peer.remote.port(), u16::from_be_bytes(id));
+        let offset = arrival::slot(token) as usize * size_of::<ArrivalNote>();
+        // SAFETY: `at` checks the range, which lives as long as `self`. A note is valid for any
+        // bytes, and has only atomics.
+        let ArrivalNote { arrival, .. } = unsafe { &*self.mapping.at(offset, 1) };
         arrival.token.replace(token | ARRIVED, token | DELIVERED);
+    }
+}
+
+/// The rate limit's table. All interfaces have the one, so that a network has one allowance.
+pub(crate) struct Rates {
+    map: OwnedFd,
+    mapping: Mapping,
+    /// Of every token and slot.
+    pub(crate) seed: u64,
+}
+
+impl Rates {
+    /// Has the programs of `ebpf`, which are not loaded yet, use `shared`, or else their own table.
+    pub(crate) fn share(
+        ebpf: &Ebpf,
+        shared: Option<&Arc<Self>>,
+        seed: u64,
+    ) -> Result<Arc<Self>, Error> {
+        const ACTION: &str = "share the rate limit's table";
+        const REMEDY: &str = "raise the limit on open files";
+        let own = array(ebpf, "RATES")?;
+        let Some(shared) = shared else {
+            let map = own.try_clone_to_owned().doing(ACTION, REMEDY)?;
+            let mapping = map_array(ebpf, "RATES", rate::SLOTS * size_of::<Word>())?;
+            return Ok(Arc::new(Self { map, mapping, seed }));
+        };
+        // Their instructions name a map by its descriptor's number. aya shares a map only through
+        // a pin, which needs a mounted bpffs.
+        // SAFETY: `own` stays open and stays aya's. It comes to be a map of the same shape.
+        let result =
+            unsafe { libc::dup3(shared.map.as_raw_fd(), own.as_raw_fd(), libc::O_CLOEXEC) };
+        nix::errno::Errno::result(result).doing(ACTION, REMEDY)?;
+        Ok(Arc::clone(shared))
+    }
+
+    #[inline]
+    fn of(&self, client: IpAddr) -> &Word {
+        let offset = rate::slot(self.seed, words(client)) as usize * size_of::<Word>();
+        // SAFETY: `at` checks the range, which lives as long as `self`. A `Word` is an atomic, and
+        // valid for any bytes.
+        unsafe { &*self.mapping.at(offset, 1) }
     }
 }
 

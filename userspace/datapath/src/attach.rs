@@ -6,12 +6,15 @@ use std::time::Instant;
 
 use aya::programs::{TcAttachType, XdpMode};
 use ipnet::IpNet;
+use netlink_packet_route::link::InfoKind;
 use rootsentry_common::maps::MAX_QUEUES;
 use rootsentry_common::{Reason, Stage};
 
-use crate::clients::{LeftOut, intersection};
+use crate::arrivals::Rates;
+use crate::clients::intersection;
 use crate::delivery::Delivery;
 use crate::error::{Doing, Error, os_error};
+use crate::left_out::LeftOut;
 use crate::link::{Framing, Link};
 use crate::programs::Loading;
 use crate::tc::{self, Hooked};
@@ -58,6 +61,7 @@ impl Attachment {
         config: &Config,
         options: &Options,
         duty: &Duty,
+        rates: Option<&Arc<Rates>>,
     ) -> Result<(Self, Vec<XdpSocket>), Error> {
         let is_serving = matches!(duty, Duty::Serve(_));
         let (hook, other_hook) = tc::choose(&link, tc::sides(is_serving), config.tc_hook)?;
@@ -75,6 +79,7 @@ impl Attachment {
                 raw_ip: link.framing == Framing::RawIp,
                 follows_tcp: !is_serving,
             },
+            rates,
         )?;
         let status = InterfaceStatus {
             name: link.name.clone(),
@@ -127,7 +132,12 @@ impl Attachment {
         this.status.queues = sockets.len() as u32;
         let shared = this.programs.shared();
         shared.interface.set(link.index.into());
-        shared.checksums_may_be_offloaded.set(link.hears_veth.into());
+        let (interface, is_generic) =
+            (this.programs.tables.interface(), this.status.datapath == Mode::XdpGeneric);
+        shared.checksums_may_be_offloaded.set((link.kind == Some(InfoKind::Veth)).into());
+        interface.is_generic.set(is_generic.into());
+        // A tap's native XDP is the generic kind for what its program writes in one piece.
+        interface.joins_before_xdp.set((is_generic || link.kind == Some(InfoKind::Tun)).into());
         shared.accepting.set(1);
         this.choose_rewriter();
         tc::remove_stale(&link);
@@ -220,7 +230,12 @@ impl Attachment {
     }
 
     pub(crate) fn review_clients(&mut self, now: Instant) {
-        self.left_out.review(self.programs.host(), now);
+        self.left_out.review(&self.programs, now);
+    }
+
+    /// Whether it keeps a table of the clients whom XDP or the workers may answer.
+    pub(crate) fn has_fast_paths(&self) -> bool {
+        self.programs.arrivals().is_some() || self.programs.hot().is_some()
     }
 
     /// Follows a change that needs no new attachment.
@@ -303,7 +318,9 @@ impl Attachment {
             || self.unsafe_xdp_tx.clone().unwrap_or_else(|| fitness::no_kernel_cache(&self.link));
         let cache = lacks_cache.then(why);
         let left_out = self.left_out.warnings(&self.link.name, self.programs.host());
-        self.fallbacks.iter().cloned().chain(cache).chain(left_out)
+        let is_behind_nat = self.programs.tables.interface().is_behind_nat.get() != 0;
+        let nat = is_behind_nat.then(|| fitness::behind_nat(&self.link, self.has_fast_paths()));
+        self.fallbacks.iter().cloned().chain(cache).chain(nat).chain(left_out)
     }
 }
 
@@ -317,9 +334,21 @@ pub(crate) fn program_names(is_serving: bool) -> (&'static str, &'static [&'stat
 }
 
 /// Returns the programs, and a warning if the kernel takes them only without TCP.
-fn load(link: &Link, loading: Loading) -> Result<(Programs, Option<String>), Error> {
-    let (programs, refusal) = Programs::load_verified(loading)?;
-    Ok((programs, refusal.map(|error| format!("TCP is not filtered on {}: {error}", link.name))))
+fn load(
+    link: &Link,
+    loading: Loading,
+    rates: Option<&Arc<Rates>>,
+) -> Result<(Programs, Option<String>), Error> {
+    let (programs, refusal) = Programs::load_verified(loading, rates)?;
+    Ok((
+        programs,
+        refusal.map(|error| {
+            format!(
+                "TCP is not filtered on {}, nor all of a packet's joined datagrams: {error}",
+                link.name
+            )
+        }),
+    ))
 }
 
 fn why_refused(link: &Link, error: aya::programs::ProgramError) -> String {

@@ -1,6 +1,7 @@
 //! A running data path: keeps each configured interface attached, through whatever happens to it.
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,9 +13,11 @@ use crate::clients::client_buckets;
 use crate::error::{Doing, Error};
 use crate::heartbeat::Heartbeat;
 use crate::link::Link;
+use crate::paths::Paths;
 use crate::pool::Pool;
 use crate::queue::{Job, Queue};
 use crate::requirements::check_capabilities;
+use crate::scope::Scope;
 use crate::setbacks::{Repair, Setbacks};
 use crate::surroundings::Surroundings;
 use crate::watch::News;
@@ -133,8 +136,10 @@ impl Engine {
     }
 
     fn attach_anew(&mut self, link: &Link) -> Result<(), Error> {
+        let rates = self.attachments.iter().find_map(|each| each.programs.arrivals());
+        let rates = rates.map(|table| &table.rates);
         let (mut attachment, sockets) =
-            Attachment::new(link.clone(), &self.config, &self.options, &self.job.duty)?;
+            Attachment::new(link.clone(), &self.config, &self.options, &self.job.duty, rates)?;
         attachment.programs.set_allowed(&self.policy.allow);
         attachment.apply(&self.options, &self.policy.allow);
         let is_confirmed = matches!(&self.job.duty, Duty::Serve(it) if it.arrivals().is_some());
@@ -143,6 +148,7 @@ impl Engine {
         } else {
             ARRIVED
         });
+        self.surroundings.port = self.config.port;
         self.surroundings.tell_addresses(std::slice::from_mut(&mut attachment), &self.policy)?;
         let adopted =
             Queue::of_sockets(sockets, &mut attachment, &self.config).and_then(|queues| {
@@ -330,6 +336,23 @@ impl Engine {
     pub(crate) fn fallbacks(&self) -> Vec<String> {
         let attached = self.attachments.iter().flat_map(Attachment::fallbacks);
         attached.chain(self.fallbacks.iter().cloned()).collect()
+    }
+
+    pub(crate) fn set_scope(&mut self, scope: Option<Scope>) {
+        if self.surroundings.scope != scope {
+            self.surroundings.scope = scope;
+            self.surroundings.follow_addresses(&mut self.attachments, &self.policy);
+        }
+    }
+
+    pub(crate) fn guests(&self) -> Vec<IpAddr> {
+        self.attachments.iter().flat_map(|each| each.programs.tables.guests()).collect()
+    }
+
+    pub(crate) fn paths(&self) -> Vec<Paths> {
+        let of =
+            |each: &Attachment| Paths::of(&each.link.name, &each.programs, self.job.is_serving());
+        self.attachments.iter().map(of).collect()
     }
 
     pub(crate) fn status(&self) -> Status {

@@ -65,11 +65,59 @@ pub(crate) fn must_be_generic(link: &Link, is_serving: bool) -> Option<String> {
 
 /// The cause and the remedy, if the interface shows why its driver refuses native XDP.
 pub(crate) fn why_not_native(link: &Link) -> Option<String> {
-    if link.supports(XdpAct::Basic) == Some(false) {
-        return Some(no_native_driver());
+    let nic = Nic {
+        name: &link.name,
+        driver: &ethtool::driver(link.index).unwrap_or_default(),
+        mtu: link.mtu,
+        queues: link.queues,
+        most_queues: ethtool::most_channels(link.index).unwrap_or(u32::MAX),
+        has_lro: ethtool::has_lro(link.index),
+        offers_xdp: link.supports(XdpAct::Basic),
+    };
+    nic.why_not_native()
+}
+
+#[derive(Clone, Copy)]
+struct Nic<'a> {
+    name: &'a str,
+    driver: &'a str,
+    mtu: u32,
+    queues: u32,
+    most_queues: u32,
+    has_lro: bool,
+    offers_xdp: Option<bool>,
+}
+
+impl Nic<'_> {
+    /// Some drivers have XDP, and stop offering it under settings that leave it no room.
+    fn why_not_native(self) -> Option<String> {
+        let Self { name, driver, mtu, queues, most_queues, .. } = self;
+        let (half, is_withheld) = (most_queues / 2, self.offers_xdp == Some(false));
+        let is_large = mtu > MAX_NATIVE_MTU;
+        let and_mtu =
+            if is_large { format!(", and lower its MTU of {mtu} to 1500") } else { String::new() };
+        let too_many = |channels: String| {
+            format!(
+                "{driver} needs half of its {most_queues} queues for native XDP, and {queues} are \
+                 in use; run `ethtool -L {name} {channels}`{and_mtu}"
+            )
+        };
+        let joining = |features: &str| {
+            format!(
+                "{driver} has no native XDP while the card joins packets; run \
+                 `ethtool -K {name} {features}`{and_mtu}"
+            )
+        };
+        match driver {
+            "ena" if queues > half && half > 0 => Some(too_many(format!("combined {half}"))),
+            "gve" if queues > half && half > 0 => Some(too_many(format!("rx {half} tx {half}"))),
+            "gve" if self.has_lro => Some(joining("lro off")),
+            "mlx5_core" if self.has_lro || is_withheld => Some(joining("lro off rx-gro-hw off")),
+            _ if is_withheld => Some(no_native_driver()),
+            _ => is_large
+                .then(|| format!("its MTU of {mtu} is too large for native XDP; lower it to 1500")),
+        }
     }
-    (link.mtu > MAX_NATIVE_MTU)
-        .then(|| format!("its MTU of {} is too large for native XDP; lower it to 1500", link.mtu))
 }
 
 pub(crate) fn no_native_driver() -> String {
@@ -88,6 +136,15 @@ pub(crate) fn no_kernel_cache(link: &Link) -> String {
     format!(
         "the in-kernel cache is off on {}, whose veth peer may drop what XDP sends; \
          switch GRO on while the peer is up, with `ethtool -K PEER gro on` (Linux 6.3 or later)",
+        link.name
+    )
+}
+
+pub(crate) fn behind_nat(link: &Link, has_fast_paths: bool) -> String {
+    let effect = if has_fast_paths { "its fast paths are off" } else { "some may get no verdict" };
+    format!(
+        "br_netfilter lets NAT change queries before {} gets them, so {effect}; name the bridge's \
+         ports in its place, or set net.bridge.bridge-nf-call-iptables and -ip6tables to 0",
         link.name
     )
 }
@@ -138,4 +195,37 @@ pub(crate) fn covered<'a>(
         "{} is a port of the {kind} {}, which handles its packets instead; name only one of the two",
         link.name, controller.name
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_driver_that_withholds_xdp_is_not_blamed_for_a_setting() {
+        let (queues, most_queues, offers_xdp) = (8, 8, Some(false));
+        let nic = |driver| Nic {
+            name: "eth0",
+            driver,
+            mtu: 1500,
+            queues,
+            most_queues,
+            has_lro: false,
+            offers_xdp,
+        };
+        for (nic, remedy) in [
+            (nic("ena"), "run `ethtool -L eth0 combined 4`"),
+            (
+                Nic { mtu: 9001, offers_xdp: None, ..nic("ena") },
+                "combined 4`, and lower its MTU of 9001 to 1500",
+            ),
+            (nic("gve"), "run `ethtool -L eth0 rx 4 tx 4`"),
+            (nic("mlx5_core"), "run `ethtool -K eth0 lro off rx-gro-hw off`"),
+            (nic("e1000e"), "use a NIC that has"),
+        ] {
+            let cause = nic.why_not_native().unwrap();
+            assert!(cause.ends_with(remedy), "{cause}");
+        }
+        assert_eq!(Nic { queues: 4, offers_xdp: Some(true), ..nic("ena") }.why_not_native(), None);
+    }
 }

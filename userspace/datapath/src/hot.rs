@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use rootsentry_common::dns::{CD, OPT_LEN};
 use rootsentry_common::hot::{self, BODY_WORDS, MAX_RECORDS, NAME_WORDS, Slot, Summary};
+use rootsentry_common::internal::hot::{Layout, MAX_OPT_LEN, Rotation};
 use rootsentry_sentinel::message::Question;
 
 use crate::mapping::Mapping;
@@ -32,6 +33,20 @@ pub struct HotAnswer<'a> {
     /// Until its TTL ends, and until it is to be fetched again.
     pub remaining: Duration,
     pub fresh_for: Duration,
+}
+
+/// What the filter's cache keeps beside a [`HotAnswer`].
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Extras<'a> {
+    /// The OPT record's data.
+    pub(crate) options: &'a [u8],
+    pub(crate) rotation: Rotation,
+}
+
+impl Extras<'_> {
+    fn opt_len(&self, answer: &HotAnswer<'_>) -> usize {
+        answer.dnssec_ok.map_or(0, |_| OPT_LEN + self.options.len())
+    }
 }
 
 /// What XDP looks a query up by.
@@ -89,14 +104,21 @@ impl HotCache {
     /// way, so that of two names the more popular comes to hold the slot. `now` is monotonic.
     pub fn offer(&self, answer: &HotAnswer<'_>, now: Duration) {
         if let Some(key) = Key::of(answer, 0) {
-            self.offer_as(&key, answer, now);
+            self.offer_as(&key, answer, Extras::default(), now);
         }
     }
 
-    pub(crate) fn offer_as(&self, key: &Key, answer: &HotAnswer<'_>, now: Duration) {
+    pub(crate) fn offer_as(
+        &self,
+        key: &Key,
+        answer: &HotAnswer<'_>,
+        extras: Extras<'_>,
+        now: Duration,
+    ) {
         let Key { shape, name, hash } = *key;
-        let body_len = answer.records.len() + answer.dnssec_ok.map_or(0, |_| OPT_LEN);
-        let fits = (8..=BODY_WORDS * 8).contains(&body_len);
+        let body_len = answer.records.len() + extras.opt_len(answer);
+        let fits =
+            (8..=BODY_WORDS * 8).contains(&body_len) && extras.opt_len(answer) <= MAX_OPT_LEN;
         if !fits || answer.ttl_offsets.len() > 2 * MAX_RECORDS || answer.fresh_for.is_zero() {
             return;
         }
@@ -109,13 +131,17 @@ impl HotCache {
         let is_this = |slot: &Slot| {
             slot.shape.get() == shape && slot.name.iter().map(|word| word.get()).eq(name)
         };
-        if pair.iter().any(|slot| is_current(slot) && is_this(slot)) {
+        if let Some(held) = pair.into_iter().find(|slot| is_current(slot) && is_this(slot)) {
+            // The validator may have left AD out for another query under the same port and ID.
+            if answer.secure && !Summary::from_word(held.summary.get()).secure {
+                retire(held, now_ns);
+            }
             return;
         }
         for slot in pair {
             let free_at = slot.free_at.get();
             if free_at <= now_ns && slot.free_at.replace(free_at, CLAIMED) {
-                return fill(slot, answer, shape, &name, body_len, now);
+                return fill(slot, answer, extras, shape, &name, now);
             }
         }
         if pair.iter().any(|slot| !is_served(slot)) {
@@ -126,24 +152,30 @@ impl HotCache {
         if stale.is_none() && victim.used.get() != 0 {
             return victim.used.set(0);
         }
-        let free_at = victim.free_at.get();
-        if free_at != CLAIMED && victim.free_at.replace(free_at, CLAIMED) {
-            victim.until.set(0);
-            victim.free_at.set(now_ns + GRACE_NS);
-        }
+        retire(victim, now_ns);
+    }
+}
+
+fn retire(slot: &Slot, now_ns: u64) {
+    let free_at = slot.free_at.get();
+    if free_at != CLAIMED && slot.free_at.replace(free_at, CLAIMED) {
+        slot.until.set(0);
+        slot.free_at.set(now_ns + GRACE_NS);
     }
 }
 
 fn fill(
     slot: &Slot,
     answer: &HotAnswer<'_>,
+    extras: Extras<'_>,
     shape: u64,
     name: &[u64],
-    body_len: usize,
     now: Duration,
 ) {
+    let opt_len = extras.opt_len(answer);
+    let body_len = answer.records.len() + opt_len;
     let body =
-        words::<BODY_WORDS>(&[answer.records, &answer.opt[..body_len - answer.records.len()]]);
+        words::<BODY_WORDS>(&[answer.records, &answer.opt[..opt_len.min(OPT_LEN)], extras.options]);
     let body_end = body.map(u64::to_le_bytes).as_flattened()[..body_len].last_chunk().copied();
     let [answers, authorities] = answer.counts.map(|count| count as u8);
     let summary = Summary {
@@ -164,7 +196,8 @@ fn fill(
         held.iter().zip(new).for_each(|(held, &new)| held.set(new));
     }
     slot.body_end.set(body_end.map_or(0, u64::from_le_bytes));
-    slot.summary.set(summary.to_word());
+    let layout = Layout { opt_len: opt_len as u8, rotation: extras.rotation };
+    slot.summary.set(summary.to_word() | layout.to_word());
     slot.shape.set(shape);
     slot.generation.set(answer.generation.into());
     slot.used.set(1);

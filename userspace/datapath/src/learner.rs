@@ -8,10 +8,11 @@ use std::time::Duration;
 use aya::maps::{MapData, RingBuf};
 use rootsentry_common::dns::{self, AD, CD, CLASS_IN, DO, NOERROR, NXDOMAIN, OPT_LEN, RCODE, RD};
 use rootsentry_common::sample::{ASKS_FOR_AD, COMMON_SHAPE, Sample};
-use rootsentry_sentinel::message::{Question, RecordSpan, be16, find_opt};
+use rootsentry_sentinel::message::{Question, RecordSpan, be16, find_opt, options};
 use rootsentry_sentinel::signal;
 
-use crate::hot::Key;
+use crate::hot::{Extras, Key};
+use crate::rotation::Orders;
 use crate::xsk::BATCH;
 use crate::{HotAnswer, HotCache, monotonic_now};
 
@@ -19,15 +20,18 @@ use crate::{HotAnswer, HotCache, monotonic_now};
 const HOLD: Duration = Duration::from_secs(5);
 /// ANY, the transfers and their like (RFC 6895 §3.1).
 const META_TYPES: std::ops::RangeInclusive<u16> = 128..=255;
+/// RFC 8914. It describes the answer, whoever asks.
+const OPTION_EXTENDED_ERROR: u16 = 15;
 
 pub(crate) struct Learner {
     samples: RingBuf<MapData>,
     hot: Arc<HotCache>,
+    orders: Orders,
 }
 
 impl Learner {
     pub(crate) fn new(samples: RingBuf<MapData>, hot: Arc<HotCache>) -> Self {
-        Self { samples, hot }
+        Self { samples, hot, orders: Orders::default() }
     }
 
     /// Handles one batch, and returns its size.
@@ -41,8 +45,11 @@ impl Learner {
             // SAFETY: there are enough bytes, and any make a `Sample`.
             let sample = unsafe { bytes.as_ptr().cast::<Sample>().read_unaligned() };
             let now = monotonic_now();
-            if let Some((key, answer)) = shareable(&sample, &mut ttl_offsets, now) {
-                self.hot.offer_as(&key, &answer, now);
+            if let Some((key, answer, options)) = shareable(&sample, &mut ttl_offsets, now)
+                && let Some(rotation) =
+                    self.orders.rotation(key.hash, answer.generation, answer.records)
+            {
+                self.hot.offer_as(&key, &answer, Extras { options, rotation }, now);
             }
         }
         count
@@ -55,15 +62,18 @@ impl AsFd for Learner {
     }
 }
 
-/// The answer, if it is to the query that was seen, and XDP can give it again byte for byte.
+/// The answer and its EDNS options, if it is to the query that was seen, and XDP can give it again
+/// byte for byte.
 fn shareable<'a>(
     sample: &'a Sample,
     ttl_offsets: &'a mut Vec<u8>,
     now: Duration,
-) -> Option<(Key, HotAnswer<'a>)> {
+) -> Option<(Key, HotAnswer<'a>, &'a [u8])> {
     let message = sample.message.get(..sample.len as usize)?;
     let question = Question::parse(message)?;
-    let (records_end, opt) = plain_opt(message, &question)?;
+    let records_end = plain_opt(message, &question)?;
+    let opt = message[records_end..].split_first_chunk::<OPT_LEN>();
+    let (opt, options) = (opt.map(|(&opt, _)| opt), opt.map_or(&[][..], |(_, options)| options));
     let dnssec_ok = opt.map(|opt| be16(&opt, 7) == Some(DO));
     let (rcode, secure) = (question.flags & RCODE, question.flags & AD != 0);
     let asked = RD | question.flags & CD | if sample.shape & ASKS_FOR_AD != 0 { AD } else { 0 };
@@ -95,18 +105,20 @@ fn shareable<'a>(
         fresh_for: ttl.min(HOLD).checked_sub(age).filter(|left| !left.is_zero())?,
     };
     let key = Key::of(&answer, sample.shape & !COMMON_SHAPE)?;
-    ((key.shape, key.hash) == (sample.shape, sample.hash)).then_some((key, answer))
+    ((key.shape, key.hash) == (sample.shape, sample.hash)).then_some((key, answer, options))
 }
 
-/// Where the other records end, and the OPT record. `None` if the message is cut or signed, has
-/// another additional record, or has an option, which may be a client's subnet or cookie.
-fn plain_opt(message: &[u8], question: &Question<'_>) -> Option<(usize, Option<[u8; OPT_LEN]>)> {
+/// Where the records before OPT end. `None` if the message is cut or signed, has another additional
+/// record, or has an option that may be one client's own, such as a subnet or a cookie.
+fn plain_opt(message: &[u8], question: &Question<'_>) -> Option<usize> {
     match (find_opt(message, question.end()).ok()?, be16(message, 10)?) {
-        (None, 0) => Some((message.len(), None)),
+        (None, 0) => Some(message.len()),
         (Some(place), 1) => {
-            let opt: [u8; OPT_LEN] = message.get(place.clone())?.try_into().ok()?;
+            let (opt, data) = message.get(place.clone())?.split_at_checked(OPT_LEN)?;
+            let errors = options(data).take_while(|&(code, _)| code == OPTION_EXTENDED_ERROR);
+            let is_shared = errors.map(|(_, text)| 4 + text.len()).sum::<usize>() == data.len();
             // The extended rcode and the version (RFC 6891 §6.1.3).
-            (be16(&opt, 5) == Some(0)).then_some((place.start, Some(opt)))
+            (be16(opt, 5) == Some(0) && is_shared).then_some(place.start)
         }
         _ => None,
     }
@@ -151,7 +163,7 @@ mod tests {
         let (mut message, len) = ([0; MAX_MESSAGE_LEN], response.len() as u64);
         message[..response.len()].copy_from_slice(response);
         let sample = Sample { shape, hash, generation: 0, time: 0, len, message };
-        shareable(&sample, &mut Vec::new(), Duration::from_secs(1)).map(|(_, it)| it.fresh_for)
+        shareable(&sample, &mut Vec::new(), Duration::from_secs(1)).map(|(_, it, _)| it.fresh_for)
     }
 
     fn with(changes: &[(usize, u8)]) -> Vec<u8> {

@@ -14,6 +14,8 @@ use crate::netlink::{self, request};
 
 /// More than any bond has. A bridge's first ports are enough to tell what it is for.
 const MAX_PORTS: usize = 64;
+/// Holds our largest reply with its headers.
+pub(crate) const MIN_MTU: u32 = 1280;
 
 /// An interface that the data path can attach to.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,8 +35,6 @@ pub(crate) struct Link {
     pub(crate) controller: Option<u32>,
     /// Whether its frames arrive on other interfaces first, as a bond's and a bridge's do.
     pub(crate) has_ports: bool,
-    /// Whether frames may come from a veth, where nothing finishes a checksum left to hardware.
-    pub(crate) hears_veth: bool,
     /// Whether it is a bridge that leads to nothing but other network namespaces.
     pub(crate) bridges_containers: bool,
 }
@@ -78,7 +78,6 @@ impl Link {
             xdp_program: None,
             controller: None,
             has_ports: !ports.is_empty(),
-            hears_veth: ports.iter().chain([&message]).any(is_veth),
             bridges_containers: false,
         };
         let mut most_queues = 1;
@@ -93,7 +92,7 @@ impl Link {
             }
         }
         link.has_ports |= matches!(link.kind, Some(InfoKind::Bond | InfoKind::Bridge));
-        link.bridges_containers = link.kind == Some(InfoKind::Bridge) && ports.iter().all(is_veth);
+        link.bridges_containers = link.is_bridge() && ports.iter().all(is_veth);
         // A frame keeps the number of the queue that it had on the port.
         let of_ports = || ports.iter().filter_map(|port| channels(port.header.index)).max();
         link.queues =
@@ -101,9 +100,13 @@ impl Link {
         Ok(link)
     }
 
+    pub(crate) fn is_bridge(&self) -> bool {
+        self.kind == Some(InfoKind::Bridge)
+    }
+
     /// Whether its MTU is too small for our largest reply.
     pub(crate) fn is_narrow(&self) -> bool {
-        self.mtu < 1280
+        self.mtu < MIN_MTU
     }
 
     /// Whether the driver can do this. Only kernels from 6.3 on can tell us.

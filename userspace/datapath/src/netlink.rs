@@ -35,6 +35,14 @@ pub(crate) fn list(filter: Route, most: usize) -> io::Result<Vec<Route>> {
     Ok(found)
 }
 
+/// Shows `visit` every object that matches `filter` and can be parsed, however many there are.
+pub(crate) fn each(filter: Route, mut visit: impl FnMut(Route)) -> io::Result<()> {
+    dump(NETLINK_ROUTE, &serialized(filter, NLM_F_DUMP), |message| {
+        parse(message).map(&mut visit);
+        ControlFlow::Continue(())
+    })
+}
+
 /// Shows `visit` the body of each object, until it breaks off. This is for objects that hold
 /// other tools' settings, which must not be missed because a part of them is unknown.
 pub(crate) fn scan(

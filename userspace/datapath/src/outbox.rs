@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use rootsentry_common::maps::MAX_FRAME_LEN;
 use rootsentry_sentinel::frame::Datagram;
+use rootsentry_sentinel::internal::turn_around_as_marked;
 
 use crate::XdpSocket;
 
@@ -152,7 +153,7 @@ impl ReturnPath {
         let Some(outbox) = self.outbox.upgrade().filter(|_| frame.len() <= MAX_FRAME_LEN) else {
             return Posted::Refused;
         };
-        self.datagram.turn_around(&mut frame);
+        turn_around_as_marked(self.datagram, &mut frame);
         self.datagram.finish(&mut frame, reply.len());
         if outbox.push_quietly(frame) { Posted::First(Bell(outbox)) } else { Posted::Joined }
     }

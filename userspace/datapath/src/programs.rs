@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 use std::ops::Deref;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,15 +12,17 @@ use aya::programs::{ProgramError, SchedClassifier, TestRun, TestRunOptions, Xdp}
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use ipnet::IpNet;
-use rootsentry_common::arrival::Arrival;
 use rootsentry_common::hot::Slot;
-use rootsentry_common::maps::{Address, Host, MAX_ADDRESSES, NO_CLIENT, Shared, Word};
+use rootsentry_common::internal::Miss;
+use rootsentry_common::internal::maps::ArrivalNote;
+use rootsentry_common::maps::{Address, Host, MAX_ADDRESSES, NO_CLIENT, Shared};
 use rootsentry_common::{Dialects, Reason, Stage, TagSet, rate, stream};
 
-use crate::arrivals::ArrivalTable;
+use crate::arrivals::{ArrivalTable, Rates};
 use crate::attach::program_names;
 use crate::clients::client_buckets;
 use crate::error::{Doing, Error};
+use crate::host_tables::HostTables;
 use crate::learner::Learner;
 use crate::mapping::Mapping;
 use crate::routing::Rerouted;
@@ -67,6 +69,7 @@ impl Loading {
 /// One loaded copy of the programs and maps.
 pub struct Programs {
     ebpf: Ebpf,
+    pub(crate) tables: HostTables,
     shared: Arc<SharedMap>,
     host: Mapping,
     hot: Option<Arc<HotCache>>,
@@ -85,19 +88,22 @@ pub struct Programs {
 impl Programs {
     /// `kernel_cache` is `None` for the filter, and otherwise the cache's entries.
     pub fn load(port: u16, kernel_cache: Option<u32>, debug: bool) -> Result<Self, Error> {
-        Self::load_as(Loading::new(port, kernel_cache, debug))
+        Self::load_as(Loading::new(port, kernel_cache, debug), None)
     }
 
     /// The filter's programs, with a small in-kernel cache.
     pub fn load_with_filter_cache(port: u16) -> Result<Self, Error> {
-        Self::load_as(Loading { kernel_cache: 1024, ..Loading::new(port, None, false) })
+        Self::load_as(Loading { kernel_cache: 1024, ..Loading::new(port, None, false) }, None)
     }
 
     /// Has the kernel verify the programs of the interface's own hooks. If it takes them only
     /// without their part for TCP, this also returns why.
-    pub(crate) fn load_verified(loading: Loading) -> Result<(Self, Option<Error>), Error> {
+    pub(crate) fn load_verified(
+        loading: Loading,
+        rates: Option<&Arc<Rates>>,
+    ) -> Result<(Self, Option<Error>), Error> {
         let verified = |loading: Loading| {
-            let mut programs = Self::load_as(loading)?;
+            let mut programs = Self::load_as(loading, rates)?;
             let (xdp, tc) = program_names(loading.is_serving);
             programs.xdp(xdp)?;
             tc.iter().try_for_each(|name| programs.classifier(name).map(drop))?;
@@ -111,7 +117,8 @@ impl Programs {
         }
     }
 
-    fn load_as(loading: Loading) -> Result<Self, Error> {
+    /// `rates` is another interface's table, which this one is to charge too.
+    fn load_as(loading: Loading, rates: Option<&Arc<Rates>>) -> Result<Self, Error> {
         let Loading { port, is_serving, kernel_cache, clients, debug, raw_ip, follows_tcp } =
             loading;
         let (link_header_len, follows_tcp) =
@@ -150,17 +157,21 @@ impl Programs {
             Some(hot) => Some(Learner::new(take_map(&mut ebpf, "SAMPLES")?, hot)),
             None => None,
         };
-        let seed = fastrand::u64(..);
+        let seed = rates.map_or_else(|| fastrand::u64(..), |rates| rates.seed);
         let arrivals = is_serving.then(|| {
             Ok::<_, Error>(Arc::new(ArrivalTable {
-                mapping: map_array(&ebpf, "ARRIVALS", ArrivalTable::LEN * size_of::<Arrival>())?,
-                seed,
+                mapping: map_array(
+                    &ebpf,
+                    "ARRIVALS",
+                    ArrivalTable::LEN * size_of::<ArrivalNote>(),
+                )?,
                 host: map_array(&ebpf, "HOST", size_of::<Host>())?,
-                rates: map_array(&ebpf, "RATES", rate::SLOTS * size_of::<Word>())?,
+                rates: Rates::share(&ebpf, rates, seed)?,
             }))
         });
         let mut programs = Self {
             arrivals: arrivals.transpose()?,
+            tables: HostTables::take(&mut ebpf)?,
             host: map_array(&ebpf, "HOST", size_of::<Host>())?,
             rerouted: take_map(&mut ebpf, "REROUTED")?,
             shared: Arc::new(SharedMap(map_array(&ebpf, "SHARED", size_of::<Shared>())?)),
@@ -294,7 +305,15 @@ impl Programs {
     }
 
     pub(crate) fn counter(&self, stage: Stage, reason: Reason) -> u64 {
-        self.counters.get(&(reason.index(stage) as u32), 0).map_or(0, |each| each.iter().sum())
+        self.counter_at(reason.index(stage))
+    }
+
+    pub(crate) fn misses(&self, miss: Miss) -> u64 {
+        self.counter_at(miss.index())
+    }
+
+    fn counter_at(&self, index: usize) -> u64 {
+        self.counters.get(&(index as u32), 0).map_or(0, |each| each.iter().sum())
     }
 
     pub(crate) fn flush_log(&mut self) {
@@ -337,17 +356,21 @@ impl Deref for SharedMap {
     }
 }
 
-fn map_array(ebpf: &Ebpf, name: &str, len: usize) -> Result<Mapping, Error> {
-    let Some(Map::Array(array)) = ebpf.map(name) else { return Err(stale(name)) };
-    Mapping::shared(array.fd().as_fd(), 0, len)
+pub(crate) fn map_array(ebpf: &Ebpf, name: &str, len: usize) -> Result<Mapping, Error> {
+    Mapping::shared(array(ebpf, name)?, 0, len)
         .doing(format!("map {name} into memory"), KERNEL_REMEDY)
+}
+
+pub(crate) fn array<'a>(ebpf: &'a Ebpf, name: &str) -> Result<BorrowedFd<'a>, Error> {
+    let Some(Map::Array(array)) = ebpf.map(name) else { return Err(stale(name)) };
+    Ok(array.fd().as_fd())
 }
 
 fn mac_word([a, b, c, d, e, f]: [u8; 6]) -> u64 {
     u64::from_ne_bytes([a, b, c, d, e, f, 0, 0])
 }
 
-fn take_map<T: TryFrom<Map>>(ebpf: &mut Ebpf, name: &str) -> Result<T, Error> {
+pub(crate) fn take_map<T: TryFrom<Map>>(ebpf: &mut Ebpf, name: &str) -> Result<T, Error> {
     ebpf.take_map(name).and_then(|map| map.try_into().ok()).ok_or_else(|| stale(name))
 }
 
@@ -372,7 +395,7 @@ fn loaded(name: &str, result: Result<(), ProgramError>) -> Result<(), Error> {
 fn objection(log: &str) -> Option<String> {
     let is_statistic = |line: &&str| {
         line.is_empty()
-            || ["processed ", "verification time", "stack depth"]
+            || ["processed ", "verification time", "stack depth", "subprog "]
                 .iter()
                 .any(|start| line.starts_with(start))
     };

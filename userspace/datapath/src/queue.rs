@@ -10,6 +10,7 @@ use rootsentry_common::Reason;
 use rootsentry_common::maps::CANARY;
 use rootsentry_sentinel::filter_frame;
 use rootsentry_sentinel::frame::Datagram;
+use rootsentry_sentinel::internal::turn_around_as_marked;
 
 use crate::attach::Attachment;
 use crate::delivery::Delivery;
@@ -156,7 +157,7 @@ impl Queue {
             let len = session
                 .get_or_insert_with(|| responder.session())
                 .answer_from(&origin, query, &peer, out, hot)?;
-            datagram.turn_around(frame);
+            turn_around_as_marked(datagram, frame);
             let len = datagram.finish(frame, len);
             if !self.can_send {
                 self.outbox.push(frame[..len].into());

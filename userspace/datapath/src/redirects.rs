@@ -22,6 +22,8 @@ pub struct Redirect {
     /// `None` for an address of this host.
     pub to_address: Option<IpAddr>,
     pub to_port: Option<u16>,
+    /// The destination address that it is for, if that is just one.
+    pub(crate) address: Option<IpAddr>,
 }
 
 /// Those of nftables, and of the iptables that is built on it. This takes CAP_NET_ADMIN.
@@ -47,6 +49,7 @@ pub fn redirects() -> io::Result<Vec<Redirect>> {
 /// The attributes' numbers are those of `linux/netfilter/nf_tables.h`.
 fn of_rule(expressions: &[u8], is_ipv6: bool) -> Option<Redirect> {
     let (mut port, mut has_loaded_port, mut registers) = (None, false, HashMap::new());
+    let (mut asked, mut has_loaded_address) = (None, false);
     for expression in attributes(expressions, 1) {
         let data = attribute(expression, 2).unwrap_or_default();
         let number = |kind| Some(i32::from_be_bytes(*attribute(data, kind)?.first_chunk()?));
@@ -54,13 +57,24 @@ fn of_rule(expressions: &[u8], is_ipv6: bool) -> Option<Redirect> {
         let register = |kind| registers.get(&number(kind)?).copied();
         let to = |address: Option<&[u8]>, to_port: Option<&[u8]>| {
             let (to_address, to_port) = (address.and_then(ip_address), to_port.and_then(be16));
-            Some(Redirect { port, to_address, to_port: to_port.filter(|&port| port != 0) })
+            Some(Redirect {
+                port,
+                address: asked,
+                to_address,
+                to_port: to_port.filter(|&port| port != 0),
+            })
         };
         let compares_port = std::mem::take(&mut has_loaded_port);
+        let compares_address = std::mem::take(&mut has_loaded_address);
         match (text(expression, 1)?, text(data, 1)) {
             ("payload", _) => {
                 has_loaded_port =
                     [2, 3, 4].map(number) == [libc::NFT_PAYLOAD_TRANSPORT_HEADER, 2, 2].map(Some);
+                has_loaded_address = number(2) == Some(libc::NFT_PAYLOAD_NETWORK_HEADER)
+                    && matches!([3, 4].map(number), [Some(16), Some(4)] | [Some(24), Some(16)]);
+            }
+            ("cmp", _) if compares_address && number(2) == Some(libc::NFT_CMP_EQ) => {
+                asked = value(3).and_then(ip_address);
             }
             ("cmp", _) if compares_port && number(2) == Some(libc::NFT_CMP_EQ) => {
                 port = value(3).and_then(be16);
@@ -113,5 +127,14 @@ pub(crate) fn iptables_may_redirect() -> bool {
             Ok(tables) => tables.lines().any(|table| table == "nat"),
             Err(_) => Path::new("/sys/module").join(module).exists(),
         }
+    })
+}
+
+/// Whether br_netfilter runs the firewall on a bridge's ports, before the bridge itself gets a packet.
+pub(crate) fn bridges_translate() -> bool {
+    ["iptables", "ip6tables"].iter().any(|tool| {
+        let setting =
+            std::fs::read_to_string(format!("/proc/sys/net/bridge/bridge-nf-call-{tool}"));
+        setting.is_ok_and(|value| value.trim() == "1")
     })
 }

@@ -43,7 +43,8 @@ pub fn check_kernel(is_serving: bool) -> Result<(), Error> {
 
 /// Like [`check_kernel`], and says what the data path would do without on this kernel.
 pub fn kernel_fallback(is_serving: bool) -> Result<Option<String>, Error> {
-    let (_, refusal) = Programs::load_verified(Loading::new(53, is_serving.then_some(2), false))?;
+    let (_, refusal) =
+        Programs::load_verified(Loading::new(53, is_serving.then_some(2), false), None)?;
     let family = socket2::Domain::from(libc::AF_XDP);
     socket2::Socket::new(family, socket2::Type::RAW, None)
         .doing("open an AF_XDP socket", XdpSocket::REMEDY)?;

@@ -104,6 +104,21 @@ pub(crate) fn leads_through(other: &LinkMessage, link: &Link) -> bool {
             && !has(&|attribute| matches!(attribute, LinkAttribute::LinkNetNsId(_)))
 }
 
+/// The interface that the host would send to `address` by.
+pub(crate) fn interface_towards(address: IpAddr) -> Option<u32> {
+    let (mut question, host) = (RouteMessage::default(), IpNet::from(address));
+    question.header.address_family = family(host);
+    question.header.destination_prefix_length = host.prefix_len();
+    question.attributes.push(RouteAttribute::Destination(address.into()));
+    let Route::NewRoute(route) = netlink::request(Route::GetRoute(question), 0).ok()?? else {
+        return None;
+    };
+    route.attributes.iter().find_map(|attribute| match attribute {
+        RouteAttribute::Oif(index) => Some(*index),
+        _ => None,
+    })
+}
+
 fn family(network: IpNet) -> AddressFamily {
     if network.addr().is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
 }
@@ -128,7 +143,7 @@ fn named_by_rules(family: AddressFamily) -> Option<Vec<u32>> {
 }
 
 /// The destinations in `table` that are routed the same way for every packet.
-fn usable_routes(table: u32, family: AddressFamily) -> io::Result<Vec<IpNet>> {
+pub(crate) fn usable_routes(table: u32, family: AddressFamily) -> io::Result<Vec<IpNet>> {
     let mut filter = RouteMessage::default();
     filter.header.address_family = family;
     filter.attributes.push(RouteAttribute::Table(table));

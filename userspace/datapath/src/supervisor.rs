@@ -109,7 +109,7 @@ impl Datapath {
     }
 
     /// `None` if the supervisor has died.
-    fn ask<T: Send + 'static>(
+    pub(crate) fn ask<T: Send + 'static>(
         &self,
         task: impl FnOnce(&mut Engine) -> T + Send + 'static,
     ) -> Option<T> {

@@ -5,17 +5,25 @@ use std::time::{Duration, Instant};
 use crate::addresses::Local;
 use crate::attach::Attachment;
 use crate::error::{Doing, Error};
+use crate::narrow::Narrow;
+use crate::neighbours::Neighbours;
 use crate::redirects::{self, Redirect};
 use crate::routing::{self, Rerouted};
+use crate::scope::Scope;
 use crate::watch::News;
 use crate::{Policy, link, netlink};
 
 /// How long the warning stands after a sentinel query was last seen to go into a bridge.
 const DETOUR_MEMORY: Duration = Duration::from_secs(3600);
 
+#[derive(Default)]
 pub(crate) struct Surroundings {
     is_serving: bool,
+    pub(crate) port: u16,
     rerouted: Rerouted,
+    /// `None` until an interface has fast paths.
+    links_out: Option<(Narrow, Neighbours)>,
+    pub(crate) scope: Option<Scope>,
     pub(crate) rules: Vec<Redirect>,
     /// By nftables or by a policy rule.
     redirects: bool,
@@ -27,8 +35,7 @@ pub(crate) struct Surroundings {
 
 impl Surroundings {
     pub(crate) fn new(is_serving: bool) -> Self {
-        let (rerouted, rules, detours) = Default::default();
-        Self { is_serving, rerouted, rules, redirects: false, failure: None, detours }
+        Self { is_serving, ..Self::default() }
     }
 
     pub(crate) fn tell_addresses(
@@ -37,19 +44,30 @@ impl Surroundings {
         policy: &Policy,
     ) -> Result<(), Error> {
         let local = Local::read().doing("list addresses", netlink::REMEDY)?;
+        if !self.is_serving || attachments.iter().any(|each| each.link.is_bridge()) {
+            self.rules = redirects::redirects().doing("list firewall rules", netlink::REMEDY)?;
+        }
         let (networks, others) = if self.is_serving {
             (local.listened_on(&policy.listen), [local.networks, local.broadcasts].concat())
         } else {
-            self.rules = redirects::redirects().doing("list firewall rules", netlink::REMEDY)?;
             self.redirects = local.by_policy || !self.rules.is_empty();
             (local.networks, Vec::new())
         };
         self.tell_redirects(attachments);
+        if self.links_out.is_none() && attachments.iter().any(Attachment::has_fast_paths) {
+            let read = || std::io::Result::Ok((Narrow::read()?, Neighbours::read()?));
+            self.links_out = Some(read().doing("list routes and neighbours", netlink::REMEDY)?);
+        }
         // The programs look at a route's own address again after any change.
         self.rerouted.changes += 1;
         attachments.iter_mut().try_for_each(|Attachment { programs, .. }| {
             let outcome = programs.set_networks(&networks, &others);
             programs.host().route_changes.set(self.rerouted.changes);
+            programs.tables.set_own_macs(&local.macs)?;
+            programs.tables.set_scope(self.scope.as_ref())?;
+            if let Some((narrow, _)) = &self.links_out {
+                programs.tables.set_narrow(&narrow.networks)?;
+            }
             outcome
         })
     }
@@ -61,18 +79,27 @@ impl Surroundings {
     }
 
     pub(crate) fn follow(&mut self, news: &News, attachments: &mut [Attachment], policy: &Policy) {
-        if news.addresses || news.firewall && !self.is_serving {
+        let lost_macs = self.links_out.as_mut().map(|(_, it)| it.follow(&news.neighbours));
+        let outdated = self.links_out.take_if(|(narrow, _)| narrow.is_outdated_by(news));
+        let reads_rules = !self.is_serving || attachments.iter().any(|each| each.link.is_bridge());
+        let has_new_macs = news.links && !self.is_serving;
+        if news.addresses || outdated.is_some() || news.firewall && reads_rules || has_new_macs {
             self.follow_addresses(attachments, policy);
         }
-        if !self.is_serving && attachments.iter().all(|each| each.programs.hot().is_none()) {
+        if !attachments.iter().any(Attachment::has_fast_paths) {
             return;
         }
         let has_changes = !news.routes.is_empty() && !attachments.is_empty();
-        let concerns_all = has_changes && !self.rerouted.follow(&news.routes) || news.all_routes;
+        // An interface's new MTU changes no route.
+        let has_narrowed = (outdated.zip(self.links_out.as_ref()))
+            .is_some_and(|((old, _), (new, _))| old.links != new.links);
+        let concerns_all =
+            has_changes && !self.rerouted.follow(&news.routes) || news.all_routes || has_narrowed;
         for Attachment { programs, link, .. } in attachments {
             let is_untold = has_changes && !programs.set_rerouted(&self.rerouted);
             let is_unrouted = news.unrouted.iter().any(|other| routing::leads_through(other, link));
-            if concerns_all || is_untold || is_unrouted {
+            let has_lost_hop = lost_macs.iter().flatten().any(|&mac| programs.tables.sends_to(mac));
+            if concerns_all || is_untold || is_unrouted || has_lost_hop {
                 programs.shared().forget_routes();
             }
         }
@@ -83,8 +110,8 @@ impl Surroundings {
         if self.failure.is_some() {
             self.follow_addresses(attachments, policy);
         }
+        self.tell_redirects(attachments);
         if !self.is_serving {
-            self.tell_redirects(attachments);
             self.note_detours(attachments, now);
         }
     }
@@ -92,6 +119,20 @@ impl Surroundings {
     fn tell_redirects(&self, attachments: &[Attachment]) {
         let redirects = !self.is_serving && (self.redirects || redirects::iptables_may_redirect());
         attachments.iter().for_each(|each| each.programs.host().redirects.set(redirects.into()));
+        for Attachment { programs, .. } in attachments.iter().filter(|each| each.link.is_bridge()) {
+            let has_rule =
+                self.rules.iter().any(|rule| rule.port.is_none_or(|port| port == self.port));
+            let is_behind_nat =
+                (has_rule || redirects::iptables_may_redirect()) && redirects::bridges_translate();
+            if programs
+                .tables
+                .interface()
+                .is_behind_nat
+                .replace((!is_behind_nat).into(), is_behind_nat.into())
+            {
+                programs.shared().forget_routes();
+            }
+        }
     }
 
     /// The filter takes queries that arrive. On a containers' bridge, a container's queries leave.

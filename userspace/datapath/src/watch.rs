@@ -3,17 +3,22 @@
 use std::io;
 
 use ipnet::IpNet;
-use netlink_packet_core::NetlinkBuffer;
+use netlink_packet_core::{NLM_F_REPLACE, NetlinkBuffer};
 use netlink_packet_route::RouteNetlinkMessage as Route;
 use netlink_packet_route::link::{LinkFlags, LinkMessage};
 use netlink_packet_route::route::RouteType;
 use netlink_sys::protocols::{NETLINK_NETFILTER, NETLINK_ROUTE};
 use netlink_sys::{Socket, SocketAddr};
 
-use crate::{link, netlink, routing};
+use crate::neighbours::{self, Neighbour};
+use crate::{link, narrow, netlink, routing};
 
 /// Datagrams read at one time. The rest wait for the next.
 const MAX_DATAGRAMS: usize = 10_000;
+// From `linux/rtnetlink.h`.
+const RTM_NEWNEXTHOP: u16 = 104;
+const RTM_DELNEXTHOP: u16 = 105;
+const RTNLGRP_NEXTHOP: u32 = 32;
 
 #[derive(Default)]
 pub(crate) struct News {
@@ -25,7 +30,10 @@ pub(crate) struct News {
     pub(crate) routes: Vec<(u32, IpNet)>,
     /// Interfaces that went down or lost an address. That removes IPv4 routes unannounced.
     pub(crate) unrouted: Vec<LinkMessage>,
-    /// A policy rule, or something that we missed, which may concern any client.
+    /// Whether one of those routes has an MTU under 1280.
+    pub(crate) small_mtu: bool,
+    pub(crate) neighbours: Vec<Neighbour>,
+    /// A policy rule, a next hop, or something that we missed, which may concern any client.
     pub(crate) all_routes: bool,
 }
 
@@ -40,7 +48,8 @@ impl Watch {
         let addresses = libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR;
         let routes = libc::RTMGRP_IPV4_ROUTE | libc::RTMGRP_IPV6_ROUTE;
         let rules = libc::RTMGRP_IPV4_RULE | 1 << (libc::RTNLGRP_IPV6_RULE - 1);
-        let groups = libc::RTMGRP_LINK | libc::RTMGRP_TC | addresses | routes | rules;
+        let hops = libc::RTMGRP_NEIGH | 1 << (RTNLGRP_NEXTHOP - 1);
+        let groups = libc::RTMGRP_LINK | libc::RTMGRP_TC | addresses | routes | rules | hops;
         let firewall = subscribe(NETLINK_NETFILTER, 1 << (libc::NFNLGRP_NFTABLES - 1)).ok();
         Ok(Self { routing: subscribe(NETLINK_ROUTE, groups as u32)?, firewall })
     }
@@ -61,11 +70,13 @@ impl Watch {
 
 impl News {
     fn note(&mut self, message: &[u8]) {
-        if (libc::RTM_NEWQDISC..=libc::RTM_GETTFILTER)
-            .contains(&NetlinkBuffer::new(message).message_type())
-        {
-            self.links = true;
-            return;
+        let header = NetlinkBuffer::new(message);
+        match header.message_type() {
+            libc::RTM_NEWQDISC..=libc::RTM_GETTFILTER => return self.links = true,
+            // The routes that use a next hop change or go with it, unannounced.
+            RTM_NEWNEXTHOP => return self.all_routes |= header.flags() & NLM_F_REPLACE != 0,
+            RTM_DELNEXTHOP => return self.all_routes = true,
+            _ => {}
         }
         match netlink::parse(message) {
             Some(Route::NewLink(link) | Route::DelLink(link)) => {
@@ -85,6 +96,11 @@ impl News {
             Some(Route::NewRoute(route) | Route::DelRoute(route)) => {
                 self.addresses |= route.header.kind == RouteType::Local;
                 self.routes.extend(routing::place(&route));
+                self.small_mtu |= narrow::has_small_mtu(&route);
+            }
+            Some(Route::NewNeighbour(it)) => self.neighbours.extend(neighbours::neighbour(&it)),
+            Some(Route::DelNeighbour(it)) => {
+                self.neighbours.extend(neighbours::neighbour(&it).map(|(place, _)| (place, None)));
             }
             Some(Route::NewRule(_) | Route::DelRule(_)) => self.all_routes = true,
             Some(_) => {}

@@ -229,6 +229,7 @@ fn status(status: &Status, validator: &Value) -> String {
         let cache = if interface.kernel_cache { ", in-kernel cache" } else { "" };
         facts.push(("interface", format!("{name}: {mode}{hook}, queues: {queues}{cache}")));
     }
+    facts.extend(status.paths.iter().map(|paths| ("paths", paths.to_string())));
     if !status.listen.is_empty() {
         facts.push(("listening on", list(&status.listen)));
     }
@@ -252,7 +253,11 @@ fn status(status: &Status, validator: &Value) -> String {
         ));
     }
     facts.extend(validator["process"].as_str().map(|process| ("validator", process.into())));
-    for (title, field) in [("verified", "verified"), ("not verified", "unverified")] {
+    for (title, field) in [
+        ("verified", "verified"),
+        ("not verified", "unverified"),
+        ("no verdicts for", "other_servers"),
+    ] {
         let items = validator[field].as_array().into_iter().flatten().filter_map(Value::as_str);
         facts.extend(items.map(|item| (title, item.into())));
     }

@@ -77,19 +77,30 @@ impl Datagram {
     /// Makes a query's headers those of its reply, but for what [`Self::finish`] sets.
     #[inline]
     pub fn turn_around(self, frame: &mut [u8]) {
+        if self.ipv6 {
+            put(frame, self.ip, [0x60, 0]);
+            frame[self.ip + 7] = HOP_LIMIT;
+        } else {
+            (frame[self.ip + 1], frame[self.ip + 8]) = (0, HOP_LIMIT);
+        }
+        self.turn_around_as_marked(frame);
+    }
+
+    /// Keeps the hop limit and the traffic class.
+    #[inline]
+    pub(crate) fn turn_around_as_marked(self, frame: &mut [u8]) {
         for pair in [0..12, self.addresses(), self.udp..self.udp + 4] {
             let half = pair.len() / 2;
             let (first, second) = frame[pair].split_at_mut(half);
             first.swap_with_slice(second);
         }
         if self.ipv6 {
-            frame[self.ip..self.ip + 4].copy_from_slice(&[0x60, 0, 0, 0]);
-            frame[self.ip + 7] = HOP_LIMIT;
+            frame[self.ip + 1] &= 0xf0;
+            put(frame, self.ip + 2, [0; 2]);
         } else {
             // With DF clear a router may fragment it, for which the query's own ID is as good as any.
             let id = be16(frame, self.payload().start).unwrap_or(0).to_be_bytes();
-            frame[self.ip + 1] = 0;
-            frame[self.ip + 4..self.ip + 9].copy_from_slice(&[id[0], id[1], 0, 0, HOP_LIMIT]);
+            frame[self.ip + 4..self.ip + 8].copy_from_slice(&[id[0], id[1], 0, 0]);
         }
     }
 

@@ -3,6 +3,8 @@
 
 mod class;
 pub mod frame;
+#[doc(hidden)]
+pub mod internal;
 pub mod message;
 pub mod rate;
 mod rewrite;

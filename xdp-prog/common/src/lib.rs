@@ -7,6 +7,8 @@ pub mod arrival;
 pub mod clients;
 pub mod dns;
 pub mod hot;
+#[doc(hidden)]
+pub mod internal;
 mod label;
 pub mod maps;
 pub mod rate;

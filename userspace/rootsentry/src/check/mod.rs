@@ -76,7 +76,11 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
     let running = client::ask(settings.control(), &Command::Status).ok();
     let running: Option<Status> = running.and_then(|status| serde_json::from_value(status).ok());
     let is_in_front = settings.listen.is_empty();
-    let observation = is_in_front.then(|| validator::observe(settings, running.is_some()));
+    let runner = Runner::of(settings);
+    let anchors = examine_anchors(settings, runner.as_ref(), report);
+    let reported = anchors.iter().flat_map(|anchors| anchors.root_tags().iter()).collect();
+    let observation =
+        is_in_front.then(|| validator::observe(settings, reported, running.is_some()));
     let fresh = observation.as_ref().filter(|_| running.is_some());
     let fresh = fresh.and_then(|it| validator::fresh_status(settings, it));
     let running = fresh.or(running);
@@ -88,10 +92,7 @@ fn examine(settings: &Settings, given: &Settings, report: &mut Report) {
     }
 
     let filterable = if is_in_front { None } else { validator::list(report) };
-    let runner = Runner::of(settings);
-    if let Some((anchors, observation)) =
-        examine_anchors(settings, runner.as_ref(), report).zip(observation)
-    {
+    if let Some((anchors, observation)) = anchors.zip(observation) {
         validator::examine(settings, &observation, anchors, report);
     }
     report.judge("clock", Grade::Error, host::clock(Timestamp::now()));

@@ -55,15 +55,16 @@ fn describe(process: &Process, report: &mut Report) {
 
 fn place(interfaces: Vec<String>, port: u16) -> Place {
     // Without the capability, Docker's proxies still show where its published ports lead.
-    Place { interfaces, port, redirects: rootsentry_datapath::redirects().unwrap_or_default() }
+    let redirects = rootsentry_datapath::redirects().unwrap_or_default();
+    Place { interfaces, port, redirects, reported: Vec::new() }
 }
 
 /// Looks at the validator behind a filter with these settings, as the daemon does.
-pub(super) fn observe(settings: &Settings, is_running: bool) -> Observation {
+pub(super) fn observe(settings: &Settings, reported: Vec<u16>, is_running: bool) -> Observation {
     let export = settings.export.as_ref().map(|export| export.path.as_path());
     let mut watcher = Watcher::default();
     watcher.is_filtering = is_running;
-    watcher.look(&place(settings.interface.clone(), settings.port()), export)
+    watcher.look(&Place { reported, ..place(settings.interface.clone(), settings.port()) }, export)
 }
 
 /// The daemon's status once it has looked again, so that it repeats nothing that has been mended.
@@ -92,6 +93,9 @@ pub(super) fn examine(
         Judgement::of(observation, Sentinel { reported, dialects, export, is_edited: false });
     for sentence in status.verified.iter().chain(&status.note_on_verdicts) {
         report.add("validator", Grade::Ok, sentence);
+    }
+    for server in status.other_servers {
+        report.add("validator", Grade::Ok, format!("the filter gives no verdicts for {server}"));
     }
     for sentence in status.unverified {
         report.add("validator", Grade::Warning, format!("cannot verify {sentence}"));

@@ -7,7 +7,7 @@ pub(crate) mod trace;
 use std::collections::BTreeMap;
 
 use rootsentry_anchors::Anchor;
-use rootsentry_datapath::{InterfaceStatus, Mode, TcHook};
+use rootsentry_datapath::{InterfaceStatus, Mode, TcHook, internal};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -198,6 +198,43 @@ impl From<InterfaceStatus> for Interface {
     }
 }
 
+/// The paths that an interface's UDP queries have taken.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Paths {
+    pub(crate) interface: String,
+    /// A count for each path, fastest first.
+    pub(crate) queries: serde_json::Map<String, Value>,
+    pub(crate) slowest_reason: Option<String>,
+}
+
+impl From<internal::Paths> for Paths {
+    fn from(internal::Paths { interface, queries, slowest_reason }: internal::Paths) -> Self {
+        let queries =
+            queries.into_iter().map(|(path, count)| (path.into(), count.into())).collect();
+        Self { interface, queries, slowest_reason: slowest_reason.map(Into::into) }
+    }
+}
+
+impl std::fmt::Display for Paths {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let counts = self.queries.iter().map(|(path, count)| (path, count.as_u64().unwrap_or(0)));
+        let total: u64 = counts.clone().map(|(_, count)| count).sum();
+        if total == 0 {
+            return write!(f, "{}: no UDP query yet", self.interface);
+        }
+        write!(f, "{}: of {total} UDP queries", self.interface)?;
+        let mut slowest = "";
+        for (path, count) in counts {
+            write!(f, ", {:.1}% {}", 100.0 * count as f64 / total as f64, path.replace('_', " "))?;
+            slowest = if count > 0 { path } else { slowest };
+        }
+        match &self.slowest_reason {
+            Some(reason) => write!(f, "; commonest reason for the {slowest}: {reason}"),
+            None => Ok(()),
+        }
+    }
+}
+
 /// What is known of the validator behind the filter.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct ValidatorStatus {
@@ -206,6 +243,9 @@ pub(crate) struct ValidatorStatus {
     pub(crate) validates: Option<bool>,
     pub(crate) verified: Vec<String>,
     pub(crate) unverified: Vec<String>,
+    /// Those whose responses get no verdict.
+    #[serde(default)]
+    pub(crate) other_servers: Vec<String>,
     /// What to tell an operator who has used `ctl anchors add` or `remove`.
     pub(crate) note_on_edits: Option<String>,
     pub(crate) own_sentinel: Option<bool>,
@@ -225,6 +265,8 @@ pub(crate) struct Status {
     /// The slowest mode that any interface is in.
     pub(crate) datapath: WayIn,
     pub(crate) interfaces: Vec<Interface>,
+    #[serde(default)]
+    pub(crate) paths: Vec<Paths>,
     pub(crate) workers: usize,
     pub(crate) listen: Vec<Endpoint>,
     #[serde(default)]

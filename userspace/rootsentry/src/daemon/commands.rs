@@ -111,6 +111,7 @@ impl Daemon {
         let resolver = self.resolver().ok();
         datapath.counters.merge(&resolver.map(Resolver::counters).unwrap_or_default());
         let interfaces: Vec<Interface> = datapath.interfaces.drain(..).map(Into::into).collect();
+        let paths = state.datapath.iter().flat_map(rootsentry_datapath::internal::paths);
         let counters = Stage::ALL.iter().map(|&stage| {
             let count =
                 |&reason: &Reason| (reason.name().into(), datapath.counters.get(stage, reason));
@@ -125,6 +126,7 @@ impl Daemon {
             log_lines_suppressed: crate::logging::suppressed(),
             counters: counters.collect(),
             interfaces,
+            paths: paths.map(Into::into).collect(),
             workers: datapath.workers,
             listen: state.settings.listen.clone(),
             listen_tls: state.settings.listen_tls.clone(),

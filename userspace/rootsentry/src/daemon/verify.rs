@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::time::Duration;
 
 use rootsentry_anchors::{Anchor, AnchorSet, Dnskey, Material};
+use rootsentry_datapath::internal;
 use rootsentry_sentinel::Dialects;
 
 use super::trust::Owner;
@@ -122,7 +123,8 @@ impl State {
     ) -> impl FnOnce() -> Observation + use<First> {
         let redirects = self.datapath.iter().flat_map(|datapath| datapath.redirects()).collect();
         let interfaces = self.settings.interface.clone();
-        let place = Place { interfaces, port: self.settings.port(), redirects };
+        let reported = self.trust.in_force().root_tags().iter().collect();
+        let place = Place { interfaces, port: self.settings.port(), redirects, reported };
         let export = self.settings.export.as_ref().map(|export| export.path.clone());
         let is_filtering = self.dialects() != validator::beside_own_sentinel(self.dialects());
         let watcher = Arc::clone(&self.verification.watcher);
@@ -150,6 +152,9 @@ impl State {
     fn take_observation(&mut self, observation: Observation) -> bool {
         self.verification.has_sentinel =
             observation.has_sentinel().unwrap_or(self.verification.has_sentinel);
+        if let Some(datapath) = &self.datapath {
+            internal::set_scope(datapath, observation.scope());
+        }
         let (before, old) =
             (self.verification.standing(), self.verification.observation.replace(observation));
         // Its keys, or whether it validates, can change with no restart.
@@ -247,6 +252,9 @@ impl State {
              same change to the validator's own anchors, and restart it"
                 .into()
         });
-        self.hosted.is_none().then(|| ValidatorStatus { note_on_edits, ..self.judge().status })
+        let mut status = self.hosted.is_none().then(|| self.judge().status)?;
+        let guests = self.datapath.iter().flat_map(internal::guests);
+        status.other_servers.extend(guests.map(|address| format!("the container at {address}")));
+        Some(ValidatorStatus { note_on_edits, ..status })
     }
 }

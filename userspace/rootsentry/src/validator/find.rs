@@ -1,12 +1,13 @@
 //! Finds the server that answers on the filtered port, and its process.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::path::Path;
 
+use rootsentry_anchors::AnchorSet;
 use rootsentry_anchors::configuration::Validation;
 use rootsentry_datapath::Redirect;
 
-use super::process::{self, KINDS, Listener, OURSELVES, Process};
+use super::listeners::{self, Listener};
+use super::process::{self, KINDS, Process};
 use super::{query, read_configuration};
 
 /// Where the filter is.
@@ -15,6 +16,15 @@ pub(crate) struct Place {
     pub(crate) interfaces: Vec<String>,
     pub(crate) port: u16,
     pub(crate) redirects: Vec<Redirect>,
+    /// The root keys that the sentinel reports. Of several servers, the filter is for one with these.
+    pub(crate) reported: Vec<u16>,
+}
+
+impl Place {
+    /// The redirects that may take a query to the filtered port.
+    pub(super) fn rules(&self) -> impl Iterator<Item = &Redirect> {
+        self.redirects.iter().filter(|rule| rule.port.is_none_or(|port| port == self.port))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,7 +35,7 @@ pub(crate) struct Server {
     pub(super) socket: u64,
     /// Or why it is not known.
     pub(crate) process: Result<Process, &'static str>,
-    /// Whether the filter is in front of another server too.
+    /// Whether another process listens on the very same address.
     pub(super) has_rival: bool,
 }
 
@@ -35,30 +45,31 @@ const UNKNOWN: &str =
     "its process is no PowerDNS Recursor, dnsmasq, Pi-hole, Unbound or BIND that this user can see";
 const AMBIGUOUS: &str = "several processes could be it, and only root can see which has the port";
 
-pub(super) fn server(place: &Place) -> Option<Server> {
+/// `last` is the address where it was found before.
+pub(super) fn server(place: &Place, last: Option<SocketAddr>) -> Option<Server> {
     let (contained, native): (Vec<_>, Vec<_>) =
         Process::all().into_iter().partition(|each| each.is_contained);
-    let here = |address, port| on_this_host(place, address, port, &native);
+    let here = |address, port| on_this_host(place, address, port, &native, last);
     let direct = here(None, place.port);
     let is_known = |server: &Server| server.process.is_ok();
     if let Some(server) = direct.clone().filter(is_known) {
         return Some(server);
     }
     // A rule that takes several ports may be for ours, but one that names ours goes first.
-    let mut rules: Vec<_> = place
-        .redirects
-        .iter()
-        .filter(|rule| rule.port.is_none_or(|port| port == place.port))
-        .collect();
+    let mut rules: Vec<_> = place.rules().collect();
     rules.sort_by_key(|rule| rule.port.is_none());
     let by_rule = rules.iter().map(|rule| (rule.to_address, rule.to_port.unwrap_or(place.port)));
-    let mut targets = by_rule.chain(proxied(place.port)).filter_map(|(address, port)| {
+    let by_proxy = proxied(place.port).map(|proxy| (Some(proxy.to.ip()), proxy.to.port()));
+    let targets = by_rule.chain(by_proxy).filter_map(|(address, port)| {
         let inside = address.and_then(|address| in_container(&contained, Some(address), port));
         inside.or_else(|| here(address, port).filter(is_known))
     });
     // The older iptables does not show its rules. With nothing on the port here, a container it is.
     let unseen = || in_container(&contained, None, place.port);
-    targets.next().or(direct).or_else(unseen).or_else(|| with_own_sentinel(place, &native))
+    choose(targets.take(MAX_SHARED).collect(), place, last)
+        .or(direct)
+        .or_else(unseen)
+        .or_else(|| with_own_sentinel(place, &native))
 }
 
 fn on_this_host(
@@ -66,6 +77,7 @@ fn on_this_host(
     redirected_to: Option<IpAddr>,
     port: u16,
     processes: &[Process],
+    last: Option<SocketAddr>,
 ) -> Option<Server> {
     let own = addresses_of(&place.interfaces);
     let filters_loopback = own.iter().any(IpAddr::is_loopback);
@@ -75,33 +87,65 @@ fn on_this_host(
         address if address.is_unspecified() => Some(1),
         _ => None,
     };
-    let mut listeners = process::listeners(Path::new(OURSELVES), port);
-    let Some(nearest) = listeners.iter().filter_map(distance).min() else {
+    let mut listeners = listeners::here(port);
+    if listeners.iter().all(|listener| distance(listener).is_none()) {
         let in_need = processes.iter().filter(|process| !process.kind.has_sentinel);
         return at_a_shared_address(&listeners, in_need.collect(), own.is_empty());
-    };
-    listeners.retain(|listener| distance(listener) == Some(nearest));
-    // A link-local address needs its interface named.
-    listeners.sort_by_key(
-        |each| matches!(each.address.ip(), IpAddr::V6(ipv6) if ipv6.is_unicast_link_local()),
-    );
-    let mut address = listeners.first()?.address;
-    if address.ip().is_unspecified() {
-        let loopback =
-            if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() };
-        // dnsmasq may serve just some of the interfaces that its wildcard covers.
-        address.set_ip(
-            own.iter().copied().find(|own| own.is_ipv4() && address.is_ipv4()).unwrap_or(loopback),
-        );
     }
-    Some(identify(address, &listeners, processes.iter().collect()))
+    listeners.retain(|listener| distance(listener).is_some());
+    listeners.sort_by_key(|listener| {
+        let address = listener.address.ip();
+        // A link-local address needs its interface named.
+        let is_link_local = matches!(address, IpAddr::V6(ipv6) if ipv6.is_unicast_link_local());
+        (distance(listener), is_link_local, own.iter().position(|own| *own == address), address)
+    });
+    let mut servers = Vec::new();
+    while let Some(&Listener { mut address, control_group, .. }) =
+        listeners.first().filter(|_| servers.len() < MAX_SHARED)
+    {
+        if address.ip().is_unspecified() {
+            let loopback = if address.is_ipv4() {
+                Ipv4Addr::LOCALHOST.into()
+            } else {
+                Ipv6Addr::LOCALHOST.into()
+            };
+            let is_free =
+                |own: &IpAddr| listeners::here(port).iter().all(|it| it.address.ip() != *own);
+            // dnsmasq may serve just some of the interfaces that its wildcard covers.
+            let mut own = own.iter().copied().filter(|own| own.is_ipv4() && address.is_ipv4());
+            address.set_ip(own.find(is_free).unwrap_or(loopback));
+        }
+        let server = identify(address, &listeners, processes.iter().collect());
+        match server.process.as_ref().ok().and_then(Process::sockets) {
+            Some(held) => {
+                listeners.retain(|it| !held.contains(&it.inode) && it.inode != server.socket)
+            }
+            None => listeners.retain(|it| it.control_group != control_group),
+        }
+        servers.push(server);
+    }
+    choose(servers, place, last)
+}
+
+/// The one that it was before, or else one with the keys that we report, or else the first.
+fn choose(servers: Vec<Server>, place: &Place, last: Option<SocketAddr>) -> Option<Server> {
+    let has_our_keys = |process: &Process| {
+        let anchors = read_configuration(process).map(|it| it.configuration.anchors);
+        let anchors: AnchorSet = anchors.into_iter().flatten().collect();
+        anchors.root_tags().iter().eq(place.reported.iter().copied())
+    };
+    let known = || servers.iter().filter(|server| server.process.is_ok() && servers.len() > 1);
+    let preferred = known().find(|server| Some(server.address) == last);
+    let preferred =
+        preferred.or_else(|| known().find(|it| it.process.as_ref().is_ok_and(has_our_keys)));
+    preferred.or(servers.first()).cloned()
 }
 
 /// An Unbound or BIND at a shared address comes last, since another validator may forward to it.
 fn with_own_sentinel(place: &Place, processes: &[Process]) -> Option<Server> {
     let candidates: Vec<_> = processes.iter().filter(|it| it.kind.has_sentinel).collect();
     candidates.first()?;
-    let listeners = process::listeners(Path::new(OURSELVES), place.port);
+    let listeners = listeners::here(place.port);
     at_a_shared_address(&listeners, candidates, addresses_of(&place.interfaces).is_empty())
         .filter(|server| server.process.as_ref().is_ok_and(may_validate))
 }
@@ -132,7 +176,7 @@ fn in_container(processes: &[Process], address: Option<IpAddr>, port: u16) -> Op
     let mut servers = processes.iter().filter_map(|process| {
         let addresses = process.addresses();
         let address = address.or(addresses.first().copied()).filter(|it| addresses.contains(it))?;
-        let mut listeners = process::listeners(&process.entry(), port);
+        let mut listeners = listeners::beside(process, port);
         listeners.retain(|each| each.address.ip().is_unspecified() || each.address.ip() == address);
         let neighbours = processes.iter().filter(|other| other.addresses() == addresses);
         (!listeners.is_empty())
@@ -148,12 +192,20 @@ fn identify(address: SocketAddr, listeners: &[Listener], mut candidates: Vec<&Pr
     let server = |process, has_rival| Server { address, socket, process, has_rival };
     for candidate in &candidates {
         if let Some(held) = candidate.sockets().filter(|held| held.contains(&socket)) {
-            let has_rival = listeners.iter().any(|listener| !held.contains(&listener.inode));
+            let has_rival = listeners
+                .iter()
+                .any(|it| it.address == listeners[0].address && !held.contains(&it.inode));
             return server(Ok((*candidate).clone()), has_rival);
         }
     }
     // Where we may not look, what the server says of itself has to tell the candidates apart.
     candidates.retain(|candidate| candidate.sockets().is_none());
+    let is_of_group = |it: &&Process| {
+        listeners.first().is_some_and(|listener| it.control_group() == Some(listener.control_group))
+    };
+    if candidates.iter().any(is_of_group) {
+        candidates.retain(is_of_group);
+    }
     let mut seen = Vec::new();
     candidates.retain(|each| {
         !seen.contains(&&each.arguments) && {
@@ -177,22 +229,37 @@ fn identify(address: SocketAddr, listeners: &[Listener], mut candidates: Vec<&Pr
     }
 }
 
-/// Where Docker's proxies for `port` lead. Their flags are there for any user to read.
-fn proxied(port: u16) -> impl Iterator<Item = (Option<IpAddr>, u16)> {
+pub(super) struct Proxy {
+    pub(super) from: SocketAddr,
+    pub(super) to: SocketAddr,
+}
+
+/// Docker's proxies for `port`. Their flags are there for any user to read.
+pub(super) fn proxied(port: u16) -> impl Iterator<Item = Proxy> {
     process::running(&["docker-proxy"]).into_iter().filter_map(move |(_, line)| {
         let value = |flag: &str| line.get(line.iter().position(|each| each == flag)? + 1);
-        (value("-proto")? == "udp" && value("-host-port")?.parse() == Ok(port)).then_some(())?;
-        Some((Some(value("-container-ip")?.parse().ok()?), value("-container-port")?.parse().ok()?))
+        let end = |address, port| {
+            Some(SocketAddr::new(value(address)?.parse().ok()?, value(port)?.parse().ok()?))
+        };
+        let (from, to) = (end("-host-ip", "-host-port")?, end("-container-ip", "-container-port")?);
+        (value("-proto")? == "udp" && from.port() == port).then_some(Proxy { from, to })
     })
 }
 
+pub(super) fn local_addresses() -> Vec<IpAddr> {
+    addresses(|_| true)
+}
+
 fn addresses_of(interfaces: &[String]) -> Vec<IpAddr> {
+    addresses(|name| interfaces.contains(name))
+}
+
+fn addresses(is_wanted: impl Fn(&String) -> bool) -> Vec<IpAddr> {
     let entries = nix::ifaddrs::getifaddrs().into_iter().flatten();
-    let addresses =
-        entries.filter(|entry| interfaces.contains(&entry.interface_name)).filter_map(|entry| {
-            let address = entry.address?;
-            let ipv4 = address.as_sockaddr_in().map(|ipv4| ipv4.ip().into());
-            ipv4.or(address.as_sockaddr_in6().map(|ipv6| ipv6.ip().into()))
-        });
+    let addresses = entries.filter(|entry| is_wanted(&entry.interface_name)).filter_map(|entry| {
+        let address = entry.address?;
+        let ipv4 = address.as_sockaddr_in().map(|ipv4| ipv4.ip().into());
+        ipv4.or(address.as_sockaddr_in6().map(|ipv6| ipv6.ip().into()))
+    });
     addresses.collect()
 }

@@ -84,9 +84,18 @@ impl Judgement {
         }
         if server.has_rival {
             this.doubt(format!(
-                "the other servers on port {}; only {name} is checked",
-                observation.port
+                "another process that shares {name}'s address, and whose responses get verdicts too; \
+                 give it an address of its own"
             ));
+        }
+        if let Some(division) = &observation.division {
+            this.status.other_servers.clone_from(&division.others);
+            if division.has_twin && has_verdicts {
+                this.warnings.push(WarningKind::DiffersFromValidator.saying(format!(
+                    "the firewall leads one address to {name} and to another container beside it, whose \
+                     responses get verdicts by the same keys; publish each on an address of its own"
+                )));
+            }
         }
         this
     }

@@ -5,6 +5,8 @@ mod difference;
 mod files;
 mod find;
 mod judge;
+mod listeners;
+mod others;
 mod power_dns;
 mod process;
 mod query;
@@ -17,18 +19,23 @@ use std::time::{Duration, Instant};
 
 use rootsentry_anchors::AnchorSet;
 use rootsentry_anchors::configuration::{Product, Validation};
+use rootsentry_datapath::internal::Scope;
 use rootsentry_sentinel::Dialects;
 
 pub(crate) use self::files::{Reading, read_configuration};
 pub(crate) use self::find::Place;
 use self::find::Server;
 pub(crate) use self::judge::{Judgement, Sentinel, revoked_keys, unconfirmed_edits};
+use self::listeners::Listener;
+use self::others::Division;
 pub(crate) use self::process::Process;
 use self::query::Outcome;
 use self::watched::Watched;
 
 /// How long a process whose sockets stay the same is taken to have the port.
 const FIND_EVERY: Duration = Duration::from_secs(10);
+/// For so long a validator that has gone is awaited, before another server takes its place.
+const LONGEST_RESTART: Duration = Duration::from_secs(60);
 
 /// What one look has found.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -36,6 +43,8 @@ pub(crate) struct Observation {
     port: u16,
     /// `None` if nothing answers on the port.
     server: Option<(Server, Facts)>,
+    /// `None` unless the validator's process is known. It outlasts the gap of a restart.
+    division: Option<Division>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -98,6 +107,11 @@ impl Observation {
         self.server.as_ref()?.0.process.as_ref().ok()
     }
 
+    /// The responses that may get a verdict, or `None` for all of this host's.
+    pub(crate) fn scope(&self) -> Option<Scope> {
+        Some(self.division.as_ref()?.scope.clone())
+    }
+
     /// What the validator trusts, if that is known. Only the root's anchors are complete.
     pub(crate) fn keys(&self) -> Option<&AnchorSet> {
         let (_, facts) = self.server.as_ref()?;
@@ -141,8 +155,11 @@ pub(crate) struct Watcher {
     /// Those on the server's port, when it was found.
     sockets: BTreeSet<u64>,
     watched: Option<Watched>,
-    /// The last server whose process was known. It outlasts the gap of a restart.
-    last_known: Option<Server>,
+    /// The last server whose process was known, and when. It outlasts the gap of a restart.
+    last_known: Option<(Server, Instant)>,
+    /// Those that `division` was made from.
+    reachable: Vec<Listener>,
+    division: Option<Division>,
 }
 
 impl Watcher {
@@ -152,14 +169,14 @@ impl Watcher {
             self.found.as_ref().is_some_and(|(old, at)| old == place && at.elapsed() < FIND_EVERY)
                 && server
                     .is_some_and(|server| sockets_beside(server).as_ref() == Some(&self.sockets));
-        if !is_current {
+        if !is_current || others::reachable(place) != self.reachable {
             self.find(place);
         }
         // Our queries to this host cross loopback.
         let may_try_sentinel = !(self.is_filtering && place.interfaces.iter().any(|it| it == "lo"));
         let server = (self.watched.as_mut())
             .map(|watched| (watched.server.clone(), watched.look(export, may_try_sentinel)));
-        Observation { port: place.port, server }
+        Observation { port: place.port, server, division: self.division.clone() }
     }
 
     /// Makes the next look a thorough one. `word` is as from [`Observation::word_of_recursor`].
@@ -173,14 +190,24 @@ impl Watcher {
 
     fn find(&mut self, place: &Place) {
         self.found = Some((place.clone(), Instant::now()));
-        let (old, Some(server)) = (self.watched.take(), find::server(place)) else { return };
+        self.reachable = others::reachable(place);
+        let last = self.last_known.as_ref().map(|(server, _)| server.address);
+        let (old, Some(server)) = (self.watched.take(), find::server(place, last)) else { return };
+        let is_awaited =
+            self.last_known.as_ref().is_some_and(|(_, at)| at.elapsed() < LONGEST_RESTART);
+        if is_awaited
+            && self.division.as_ref().is_some_and(|it| it.other_inodes.contains(&server.socket))
+        {
+            return;
+        }
+        self.division = Division::of(place, &server, &self.reachable);
         self.sockets = sockets_beside(&server).unwrap_or_default();
         // Pi-hole restarts by running its program again in the same process. Only its sockets are new.
-        let has_restarted = self.last_known.as_ref().is_some_and(|last| {
+        let has_restarted = self.last_known.as_ref().is_some_and(|(last, _)| {
             last.process == server.process && !self.sockets.contains(&last.socket)
         });
         if server.process.is_ok() {
-            self.last_known = Some(server.clone());
+            self.last_known = Some((server.clone(), Instant::now()));
         }
         let is_same = |old: &Watched| {
             old.server.process == server.process
@@ -199,16 +226,16 @@ impl Watcher {
 /// The inodes of the sockets on a server's port. `None` unless its process is known, and alive.
 fn sockets_beside(server: &Server) -> Option<BTreeSet<u64>> {
     let process = server.process.as_ref().ok().filter(|process| process.is_alive())?;
-    let listeners = process::listeners(&process.entry(), server.address.port());
+    let listeners = listeners::beside(process, server.address.port());
     Some(listeners.iter().map(|listener| listener.inode).collect())
 }
 
 /// The inodes of this host's sockets on `port`. A server that restarts has new ones.
 pub(crate) fn sockets(port: u16) -> BTreeSet<u64> {
-    process::listeners(Path::new(process::OURSELVES), port).iter().map(|each| each.inode).collect()
+    listeners::here(port).iter().map(|each| each.inode).collect()
 }
 
 /// The process that a filter at `place` would be in front of.
 pub(crate) fn answering(place: &Place) -> Option<Process> {
-    find::server(place)?.process.ok()
+    find::server(place, None)?.process.ok()
 }

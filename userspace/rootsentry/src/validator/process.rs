@@ -2,7 +2,7 @@
 //! descriptors and its view of the files are for root.
 
 use std::fs;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -144,6 +144,15 @@ impl Process {
         Some(fs::read_dir(self.entry().join("fd")).ok()?.flatten().filter_map(inode).collect())
     }
 
+    /// The ID of its control group, which the sockets that it makes have too.
+    pub(super) fn control_group(&self) -> Option<u64> {
+        let groups = fs::read_to_string(self.entry().join("cgroup")).ok()?;
+        let path = groups.lines().find_map(|line| line.strip_prefix("0::/"))?;
+        let root = Path::new("/sys/fs/cgroup");
+        root.join("cgroup.controllers").exists().then_some(())?;
+        Some(fs::metadata(root.join(path)).ok()?.ino())
+    }
+
     /// Its files, from each directory that it may have been started in: a daemon leaves that one.
     /// Empty if they are a container's, and we may not look.
     pub(super) fn views(&self) -> Vec<View> {
@@ -184,37 +193,6 @@ impl Process {
         let all = ipv4.chain(ipv6.map(|bits| Ipv6Addr::from_bits(bits).into()));
         all.filter(|address: &IpAddr| !address.is_loopback()).collect()
     }
-}
-
-/// A UDP socket that takes datagrams from anyone.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Listener {
-    pub(super) address: SocketAddr,
-    pub(super) inode: u64,
-}
-
-/// Those on `port`, in the network namespace of the process whose entry is given.
-pub(super) fn listeners(entry: &Path, port: u16) -> Vec<Listener> {
-    let tables = ["net/udp", "net/udp6"]
-        .map(|name| fs::read_to_string(entry.join(name)).unwrap_or_default());
-    let all = tables.iter().flat_map(|table| table.lines()).filter_map(listener);
-    all.filter(|listener| listener.address.port() == port).collect()
-}
-
-fn listener(line: &str) -> Option<Listener> {
-    let fields: Vec<&str> = line.split_whitespace().collect();
-    let [_, local, remote, _, _, _, _, _, _, inode, ..] = fields[..] else { return None };
-    let (address, port) = local.split_once(':').filter(|_| remote.ends_with(":0000"))?;
-    // The address is printed as words in the host's byte order.
-    let word =
-        |at: usize| Some(u32::from_str_radix(address.get(at..at + 8)?, 16).ok()?.to_ne_bytes());
-    let bytes = (0..address.len()).step_by(8).map(word).collect::<Option<Vec<_>>>()?.concat();
-    let address = match <[u8; 16]>::try_from(&bytes[..]) {
-        Ok(ipv6) => IpAddr::from(ipv6).to_canonical(),
-        Err(_) => Ipv4Addr::from(<[u8; 4]>::try_from(bytes).ok()?).into(),
-    };
-    let address = SocketAddr::new(address, u16::from_str_radix(port, 16).ok()?);
-    Some(Listener { address, inode: inode.parse().ok()? })
 }
 
 fn entry(pid: u32) -> PathBuf {

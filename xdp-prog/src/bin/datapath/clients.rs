@@ -6,11 +6,15 @@ use aya_ebpf::maps::lpm_trie::Key;
 use aya_ebpf::maps::{Array, LpmTrie};
 use rootsentry_common::arrival::stir;
 use rootsentry_common::clients::{Bucket, Client, Standing, WAYS};
+use rootsentry_common::internal::Miss;
+use rootsentry_common::internal::maps::MAX_NARROW;
+use rootsentry_common::internal::ways::WAY_MASK;
 use rootsentry_common::maps::MAX_REROUTED;
 use rootsentry_ebpf::datagram::{Address, Datagram, End};
 use rootsentry_ebpf::packet::{Packet, opaque, widen};
 
 use crate::maps;
+use crate::ways::{Link, Way};
 
 /// The daemon sets the size. The flag aligns the buckets with the CPU's cache lines.
 #[map]
@@ -21,11 +25,24 @@ static CLIENTS: Array<Bucket> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 static REROUTED: LpmTrie<Address, u64> =
     LpmTrie::with_max_entries(MAX_REROUTED as u32, BPF_F_NO_PREALLOC);
 
-/// The way between a client and one of our addresses, as a packet shows it.
+/// Networks whose route has too small an MTU for our largest reply, which the stack would fragment.
+/// An entry of zero makes an exception.
+#[map]
+static NARROW: LpmTrie<Address, u8> =
+    LpmTrie::with_max_entries(MAX_NARROW as u32, BPF_F_NO_PREALLOC);
+
+#[inline(always)]
+pub fn has_narrow_route(client: Address) -> bool {
+    maps::interface().is_some_and(|interface| interface.has_narrow_routes.get() != 0)
+        && NARROW.get(Key::new(128, client)).is_some_and(|&is_narrow| is_narrow != 0)
+}
+
+/// A client, the address that it asks, and the link that its queries come by.
 pub struct Route {
     pub client: Address,
     pub own: Address,
-    /// Also covers the MAC addresses, any VLAN tags, and the routes' generation.
+    /// Also covers the routes' generation. Its low bits choose the bucket, where the client's
+    /// [`Way`] takes their place.
     token: u64,
     /// The changes of routes and addresses so far.
     changes: u64,
@@ -33,41 +50,39 @@ pub struct Route {
 
 impl Route {
     #[inline(always)]
-    pub fn of(packet: Packet, datagram: Datagram, end: End) -> Option<Self> {
+    pub fn of(packet: Packet, datagram: Datagram, end: End, link: Link) -> Option<Self> {
         let (host, generation) = (maps::host()?, maps::shared()?.route_generation.get());
-        let mac = |at| packet.read::<u64>(at).map(|word| word << 16);
-        let (theirs, ours) =
-            if end == End::Source { (mac(6)?, mac(0)?) } else { (mac(0)?, mac(6)?) };
-        let tags = match datagram.ip {
-            18 => packet.read::<u32>(12)?.into(),
-            22 => packet.read(12)?,
-            _ => 0,
-        };
         let [client, own] = datagram.ends(packet, end)?;
         // An IPv6 packet may carry the mapped address of an IPv4 client.
-        let link = [theirs | u64::from(datagram.ipv6), ours, tags, generation];
+        let link = [link.neighbour | u64::from(datagram.ipv6), link.own, link.tags, generation];
         let words = [link, [client[0], client[1], own[0], own[1]]];
         let token = words.as_flattened().iter().fold(host.token_seed.get(), |t, &w| stir(t, w));
-        Some(Self { client, own, token: token | 1, changes: host.route_changes.get() })
+        Some(Self { client, own, token: token | 1 << 63, changes: host.route_changes.get() })
     }
 
     #[inline(always)]
     fn bucket(&self) -> Option<&'static Bucket> {
-        CLIENTS.get((self.token >> 40 & maps::host()?.client_mask.get()) as u32)
+        CLIENTS.get((self.token & maps::host()?.client_mask.get()) as u32)
+    }
+
+    #[inline(always)]
+    fn is_in(&self, token: u64) -> bool {
+        token ^ self.token <= WAY_MASK
     }
 
     #[inline(always)]
     fn entry(&self) -> Option<&'static Client> {
         let bucket = self.bucket()?;
-        let way = (0..WAYS).find(|&way| bucket[way].token.get() == self.token)?;
+        let way = (0..WAYS).find(|&way| self.is_in(bucket[way].token.get()))?;
         bucket.get(widen(way, WAYS - 1))
     }
 
+    /// The way of its replies, if the fast paths may answer it.
     #[inline(always)]
-    pub fn is_known(&self, now: u64) -> Option<()> {
+    pub fn known_way(&self, now: u64) -> Option<Way> {
         let entry = self.entry()?;
-        let standing = Standing(entry.standing.get());
-        if standing.ticks_left(now) == 0 {
+        let (token, standing) = (entry.token.get(), Standing(entry.standing.get()));
+        if standing.ticks_left(now) == 0 || !self.is_in(token) {
             return None;
         }
         if standing != standing.having_seen(self.changes) {
@@ -78,14 +93,23 @@ impl Route {
             }
             entry.standing.set(standing.having_seen(self.changes).0);
         }
-        Some(())
+        Some(Way(token & WAY_MASK))
     }
 
     /// For a client whose query `arrived` at that time, and has been answered through the stack.
     #[inline(always)]
-    pub fn remember(&self, arrived: u64) -> Option<()> {
-        let standing = Standing::new(arrived, self.changes);
+    pub fn remember(&self, way: Way, arrived: u64) -> Option<()> {
+        if maps::is_behind_nat() {
+            return None;
+        }
+        if has_narrow_route(self.client) {
+            maps::count_miss(Miss::NarrowRoute);
+            return None;
+        }
+        let (token, standing) =
+            (self.token & !WAY_MASK | way.0, Standing::new(arrived, self.changes));
         if let Some(entry) = self.entry() {
+            entry.token.set(token);
             entry.standing.set(standing.0);
             return Some(());
         }
@@ -102,7 +126,7 @@ impl Route {
         }
         let entry = bucket.get(widen(least, WAYS - 1))?;
         // In this order the old client never has the new one's time.
-        entry.token.set(self.token);
+        entry.token.set(token);
         entry.standing.set(standing.0);
         Some(())
     }

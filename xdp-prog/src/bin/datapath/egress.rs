@@ -99,9 +99,7 @@ fn must_fail(
     datagram: Datagram,
     label: Label,
 ) -> Result<Question, Reason> {
-    // SAFETY: the kernel keeps the context valid while the program runs.
-    let segmented = unsafe { (*ctx.skb.skb).gso_size } != 0;
-    if datagram.fragment || segmented {
+    if datagram.fragment || maps::segment_size(ctx) != 0 {
         return Err(Reason::Fragment);
     }
     if !maps::heartbeat_is_fresh(shared) {
@@ -139,20 +137,27 @@ fn worker_can_take(ctx: &TcContext, shared: &Shared) -> bool {
 #[inline(always)]
 fn clear_unrequested_ad(ctx: &TcContext, datagram: Datagram, label: Label) -> Option<()> {
     let packet = Packet::of_tc(ctx);
-    let old: u16 = packet.read(datagram.payload() + 2)?;
+    let [id, old]: [u16; 2] = packet.read(datagram.payload())?;
     let new = old & !AD.to_be();
-    if old == new || !Exchange::of(packet, datagram, End::Destination, label)?.is_marked() {
+    if old == new || !Exchange::of(packet, datagram, End::Destination, id, label)?.is_marked() {
         return None;
     }
-    replace_flags(ctx, datagram, old, new)?;
+    replace_flags(ctx, datagram, 0, old, new)?;
     maps::count(Stage::Egress, Reason::AdCleared);
     Some(())
 }
 
-/// Changes the DNS header's flags, given as they lie in memory, and the checksum with them.
+/// Changes the DNS header's flags, given as they lie in memory, and the checksum with them. The
+/// message starts `skipped` bytes into the payload.
 #[inline(always)]
-pub fn replace_flags(ctx: &TcContext, datagram: Datagram, old: u16, new: u16) -> Option<()> {
-    ctx.store(datagram.payload() + 2, &new, 0).ok()?;
+pub fn replace_flags(
+    ctx: &TcContext,
+    datagram: Datagram,
+    skipped: usize,
+    old: u16,
+    new: u16,
+) -> Option<()> {
+    ctx.store(datagram.payload() + skipped + 2, &new, 0).ok()?;
     let flags = u64::from(BPF_F_MARK_MANGLED_0) | size_of::<u16>() as u64;
     ctx.l4_csum_replace(datagram.checksum(), old.into(), new.into(), flags).ok()
 }

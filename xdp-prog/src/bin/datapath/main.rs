@@ -11,6 +11,7 @@ mod hot;
 mod ingress;
 mod maps;
 mod marks;
+mod notes;
 mod rates;
 mod repeats;
 mod rewrite;
@@ -20,12 +21,12 @@ mod sockets;
 mod steer;
 mod tcp;
 mod veth;
+mod ways;
 
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use rootsentry_common::Stage;
-use rootsentry_ebpf::network::LINK_HEADER_LEN;
 
 /// On the filtered interface: answers from the cache, or sets AD on the sentinel queries of stubs.
 #[xdp]
@@ -40,13 +41,11 @@ pub fn rootsentry_in(ctx: XdpContext) -> u32 {
     XDP_PASS
 }
 
-/// On the filtered interface: the same for TCP, and on links that XDP cannot take.
+/// On the filtered interface: the same for TCP, for joined datagrams, and on links that XDP
+/// cannot take.
 #[classifier]
 pub fn rootsentry_tin(ctx: TcContext) -> i32 {
-    if LINK_HEADER_LEN.load() == 0 {
-        let (Ok(reason) | Err(reason)) = ingress::note_query_at_tc(&ctx);
-        maps::count(Stage::Ingress, reason);
-    }
+    ingress::note_queries_at_tc(&ctx);
     tcp::follow_queries(&ctx)
 }
 
@@ -54,7 +53,7 @@ pub fn rootsentry_tin(ctx: TcContext) -> i32 {
 #[classifier]
 pub fn rootsentry_out(ctx: TcContext) -> i32 {
     if repeats::FILTER_CACHE.load() != 0 {
-        repeats::observe(&ctx);
+        repeats::observe(ctx.skb.skb);
     }
     egress::filter_response(&ctx).unwrap_or_else(|reason| {
         maps::count(Stage::Egress, reason);

@@ -7,8 +7,11 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::lpm_trie::Key;
 use aya_ebpf::maps::{Array, LpmTrie, PerCpuArray, XskMap};
 use aya_ebpf::programs::TcContext;
+use rootsentry_common::internal::Miss;
+use rootsentry_common::internal::maps::Interface;
 use rootsentry_common::maps::{Host, MAX_ADDRESSES, MAX_QUEUES, NO_CLIENT, Shared};
 use rootsentry_common::{Label, Reason, Stage};
+use rootsentry_ebpf::atomic::fetch_add;
 use rootsentry_ebpf::datagram::Address;
 use rootsentry_ebpf::packet::{opaque, widen};
 
@@ -16,12 +19,15 @@ use rootsentry_ebpf::packet::{opaque, widen};
 #[unsafe(no_mangle)]
 pub static PORT: Global<u16> = Global::new(53);
 
-/// Likewise. Zero if the kernel has refused the programs with it on.
+/// Likewise. Zero if the kernel has refused the programs with it on, as one without `bpf_loop` does.
 #[unsafe(no_mangle)]
 pub static FOLLOW_TCP: Global<u8> = Global::new(1);
 
 #[map]
 static HOST: Array<Host> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+static INTERFACE: Array<Interface> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 #[map]
 static SHARED: Array<Shared> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -34,8 +40,7 @@ static ADDRESSES: LpmTrie<Address, u8> =
     LpmTrie::with_max_entries(MAX_ADDRESSES as u32, BPF_F_NO_PREALLOC);
 
 #[map]
-static COUNTERS: PerCpuArray<u64> =
-    PerCpuArray::with_max_entries((Stage::COUNT * Reason::COUNT) as u32, 0);
+static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(Miss::COUNTERS as u32, 0);
 
 #[inline(always)]
 pub fn shared() -> Option<&'static Shared> {
@@ -45,6 +50,16 @@ pub fn shared() -> Option<&'static Shared> {
 #[inline(always)]
 pub fn host() -> Option<&'static Host> {
     HOST.get(0)
+}
+
+#[inline(always)]
+pub fn interface() -> Option<&'static Interface> {
+    INTERFACE.get(0)
+}
+
+#[inline(always)]
+pub fn count_miss(miss: Miss) {
+    count_at(miss.index());
 }
 
 #[inline(always)]
@@ -84,10 +99,17 @@ pub fn may_be_ours(address: &Address) -> bool {
     host().is_some_and(|host| host.redirects.get() != 0) || is_ours(address)
 }
 
-/// Whether a packet that leaves from `address` is this host's own, and not merely forwarded.
+/// Whether arriving packets may have been through NAT already, and leaving ones back through it.
+#[inline(always)]
+pub fn is_behind_nat() -> bool {
+    interface().is_some_and(|interface| interface.is_behind_nat.get() != 0)
+}
+
+/// Whether a packet that leaves from `address` is the validator's. Until the daemon knows the
+/// validator, that is any which is this host's own, and not merely forwarded.
 #[inline(always)]
 pub fn sent_by_us(ctx: &TcContext, address: &Address) -> bool {
-    is_ours(address) || came_in_on(ctx) == 0 && host().is_some_and(|host| host.redirects.get() != 0)
+    crate::sockets::is_validators(ctx.skb.skb, address)
 }
 
 /// The index of the interface that the packet last arrived on, or zero if it was made here.
@@ -95,6 +117,13 @@ pub fn sent_by_us(ctx: &TcContext, address: &Address) -> bool {
 pub fn came_in_on(ctx: &TcContext) -> u64 {
     // SAFETY: the kernel keeps the context valid while the program runs.
     u64::from(unsafe { (*ctx.skb.skb).ingress_ifindex })
+}
+
+/// The length of each datagram or segment, if the packet is several that have been joined.
+#[inline(always)]
+pub fn segment_size(ctx: &TcContext) -> u32 {
+    // SAFETY: the kernel keeps the context valid while the program runs.
+    unsafe { (*ctx.skb.skb).gso_size }
 }
 
 /// The monotonic time in nanoseconds, to within a scheduler tick.
@@ -125,12 +154,14 @@ pub fn heartbeat_is_fresh(shared: &Shared) -> bool {
 #[inline(always)]
 pub fn to_worker(queue: u32) -> Option<u32> {
     let credit = shared()?.credits.get(opaque(queue as usize))?;
-    // Only this queue's NAPI poll writes `spent`.
-    let spent = credit.spent.get();
-    if spent >= credit.granted.get() {
+    if credit.spent.get() >= credit.granted.get() {
         return None;
     }
     let action = SOCKETS.redirect(queue, 0).ok()?;
-    credit.spent.set(spent + 1);
+    // On a bridge or VLAN, several CPUs may be at the one queue.
+    if fetch_add(&credit.spent, 1) >= credit.granted.get() {
+        fetch_add(&credit.spent, u64::MAX);
+        return None;
+    }
     Some(action)
 }

@@ -35,9 +35,14 @@ pub struct Exchange {
 
 impl Exchange {
     #[inline(always)]
-    pub fn of(packet: Packet, datagram: Datagram, client: End, label: Label) -> Option<Self> {
-        let port = u64::from(datagram.port(packet, client)?);
-        let id = u64::from(packet.read::<u16>(datagram.payload())?);
+    pub fn of(
+        packet: Packet,
+        datagram: Datagram,
+        client: End,
+        id: u16,
+        label: Label,
+    ) -> Option<Self> {
+        let (port, id) = (u64::from(datagram.port(packet, client)?), u64::from(id));
         let label = u64::from(label.key_tag) << 1 | u64::from(label.is_ta);
         let client = datagram.address(packet, client)?;
         Some(Self { client, port_id_and_label: label << 32 | port << 16 | id })

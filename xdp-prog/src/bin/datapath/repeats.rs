@@ -3,6 +3,7 @@
 //! answers that client, and shows the popular ones to a worker, which fills the cache.
 
 use aya_ebpf::Global;
+use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::helpers::generated::bpf_skb_load_bytes;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, RingBuf};
@@ -13,22 +14,24 @@ use rootsentry_common::dns::{
     TC,
 };
 use rootsentry_common::hot::mix;
+use rootsentry_common::internal::Miss;
 use rootsentry_common::maps::{Shared, Word};
 use rootsentry_common::sample::{ASKS_FOR_AD, COMMON_SHAPE, MAX_MESSAGE_LEN, Sample};
 use rootsentry_ebpf::datagram::{Datagram, End};
 use rootsentry_ebpf::message::{Query, sentinel_label};
+use rootsentry_ebpf::network::{Network, PROTOCOL_ICMP, PROTOCOL_ICMPV6, PROTOCOL_TCP};
 use rootsentry_ebpf::packet::{Packet, widen};
 
 use crate::clients::Route;
 use crate::egress::pull;
-use crate::hot::{self, Key};
+use crate::hot::{self, Key, Sending};
 use crate::maps::{self, PORT};
-use crate::{routes, sockets, steer};
+use crate::notes::{self, Asked, Suspicion};
+use crate::ways::{Link, Way};
+use crate::{sockets, steer};
 
 /// A response is popular if another to the same query came no longer ago than this.
 const POPULAR_WITHIN_NS: u64 = 5_000_000_000;
-/// A query that has had no response for this long is taken to be lost.
-const LONGEST_WAIT_NS: u64 = 30_000_000_000;
 /// Spares the worker a flood of what it cannot keep.
 const SAMPLE_EVERY_NS: u64 = 20_000_000;
 
@@ -36,84 +39,83 @@ const SAMPLE_EVERY_NS: u64 = 20_000_000;
 #[unsafe(no_mangle)]
 pub static FILTER_CACHE: Global<u8> = Global::new(0);
 
-/// The daemon sets the sizes. The first two have a slot for each of [`arrival::slot`].
-#[map]
-static ASKED: Array<Asked> = Array::with_max_entries(1, 0);
+/// The daemon sets the sizes. The first has a slot for each of [`arrival::slot`].
 #[map]
 static ANSWERED: Array<Answered> = Array::with_max_entries(1, 0);
 #[map]
 static SAMPLES: RingBuf = RingBuf::with_byte_size(4096, 0);
 
-/// A query that the validator has yet to answer. A later one may take the slot.
-#[repr(C)]
-struct Asked {
-    token: Word,
-    time: Word,
-    /// The queries with this token that have had no response.
-    open: Word,
-    /// Its key. The shape is zero if its response must teach nothing.
-    shape: Word,
-    hash: Word,
-}
-
 /// The last response for a key.
 #[repr(C)]
 struct Answered {
+    /// Its lowest bit says whether the response had AD.
     key: Word,
     next_sample: Word,
-}
-
-/// What a query and its response have in common. The generation is part of it, so that no answer
-/// from before a flush is learnt after it.
-#[inline(always)]
-fn token(packet: Packet, datagram: Datagram, client: End, generation: u64) -> Option<u64> {
-    let seed = stir(maps::host()?.token_seed.get(), generation);
-    let (ends, port) = (datagram.ends(packet, client)?, datagram.port(packet, client)?);
-    Some(arrival::token(seed, ends, port, packet.read_be16(datagram.payload())?) | 1)
 }
 
 /// The action for the reply, or `None` with the packet as it was.
 #[inline(always)]
 pub fn answer(ctx: &XdpContext) -> Option<u32> {
-    let (packet, shared, now) = (Packet::of_xdp(ctx), maps::shared()?, maps::now());
-    let datagram = Datagram::parse(packet)?;
-    datagram.port(packet, End::Destination).filter(|&port| port == PORT.load())?;
-    let is_on = shared.cache_mask.get() != 0 && shared.accepting.get() != 0;
-    if !is_on || now >= shared.heartbeat_until.get() {
-        return None;
-    }
-    let token = token(packet, datagram, End::Source, shared.cache_generation.get())?;
-    let (mut shape, mut hash) = (0, 0);
-    if let Some((query, key)) = plain_query(packet, datagram, shared) {
-        if let Some(found) = key.find(shared, now)
-            && may_answer(ctx, datagram, now).is_some()
-            && let Some(action) = hot::reply(ctx, datagram, query, found, false, shared, now)
-        {
-            return Some(action);
+    let (packet, now) = (Packet::of_xdp(ctx), maps::now());
+    let network = Network::parse(packet)?;
+    let Some(datagram) = Datagram::within(network) else {
+        // The stack may find a query behind an extension header, or in a tunnel.
+        if !matches!(network.protocol, PROTOCOL_TCP | PROTOCOL_ICMP | PROTOCOL_ICMPV6) {
+            let Network { ip, transport, ipv6, fragment, .. } = network;
+            notes::suspect(packet, Datagram { ip, udp: transport, ipv6, fragment }, now);
         }
-        (shape, hash) = (key.shape, key.hash);
-    }
-    let asked = ASKED.get(arrival::slot(token))?;
-    if asked.token.get() == token && now < asked.time.get() + LONGEST_WAIT_NS {
-        // With two queries open under one port and ID, a response could be to either.
-        asked.shape.set(0);
-        asked.open.set(asked.open.get() + 1);
         return None;
-    }
-    asked.shape.set(shape);
-    asked.hash.set(hash);
-    asked.time.set(now);
-    asked.open.set(1);
-    asked.token.set(token);
+    };
+    datagram.port(packet, End::Destination).filter(|&port| port == PORT.load())?;
+    let mut asked = Asked::default();
+    let miss = match look_up(ctx, datagram, &mut asked, now) {
+        Ok(action) => return Some(action),
+        Err(miss) => miss,
+    };
+    maps::count_miss(miss);
+    notes::note(Packet::of_xdp(ctx), datagram, asked, now);
     None
 }
 
-/// The query and its key, if that holds all there is to it: no option, signature or odd flag.
+/// Fills in `asked` if the query's response may teach.
 #[inline(always)]
-fn plain_query(packet: Packet, datagram: Datagram, shared: &Shared) -> Option<(Query, Key)> {
-    steer::check_headers(packet, datagram, shared)?;
-    let query = Query::read(packet, datagram).ok()?;
-    if datagram.fragment || query.flags & !(AD | CD) != RD || query.question.class != CLASS_IN {
+fn look_up(ctx: &XdpContext, datagram: Datagram, asked: &mut Asked, now: u64) -> Result<u32, Miss> {
+    let (packet, shared) = (Packet::of_xdp(ctx), maps::shared().ok_or(Miss::CacheOff)?);
+    if datagram.fragment {
+        // Its ID may be in another fragment.
+        notes::suspect(packet, datagram, now);
+        return Err(Miss::Unusual);
+    }
+    let query = Query::read(packet, datagram).map_err(|_| Miss::Unusual)?;
+    let is_on = shared.cache_mask.get() != 0 && shared.accepting.get() != 0;
+    if !is_on || now >= shared.heartbeat_until.get() {
+        return Err(Miss::CacheOff);
+    }
+    let checksum = steer::check_headers(packet, datagram, shared).ok_or(Miss::Unusual)?;
+    let link = Link::of_query(packet, datagram).ok_or(Miss::Unusual)?;
+    let route = Route::of(packet, datagram, End::Source, link).ok_or(Miss::Unusual)?;
+    let way = route.known_way(now);
+    let is_new_client = way.is_none() && maps::is_ours(&route.own);
+    let (is_known, sending) =
+        (widen(way.is_some().into(), 1), Sending::new(way.unwrap_or(Way::BACK), checksum));
+    let is_new_client = widen(is_new_client.into(), 1);
+    let key = plain_key(packet, datagram, query, shared).ok_or(Miss::Unusual)?;
+    *asked = Asked { shape: key.shape, hash: key.hash, is_new_client: is_new_client != 0 };
+    if is_new_client != 0 {
+        maps::count_miss(Miss::Noted);
+    }
+    if is_known == 0 {
+        return Err(Miss::NewRoute);
+    }
+    let found = key.find(shared, now).ok_or(Miss::NotCached)?;
+    sockets::has_listener(ctx, datagram).ok_or(Miss::NoListener)?;
+    hot::reply(ctx, datagram, query, found, false, sending, now).ok_or(Miss::NoRoom)
+}
+
+/// The query's key, if that holds all there is to it: no option or odd flag.
+#[inline(always)]
+fn plain_key(packet: Packet, datagram: Datagram, query: Query, shared: &Shared) -> Option<Key> {
+    if query.flags & !(AD | CD) != RD || query.question.class != CLASS_IN {
         return None;
     }
     let mut edns_size = 0;
@@ -130,70 +132,84 @@ fn plain_query(packet: Packet, datagram: Datagram, shared: &Shared) -> Option<(Q
     let [high, low] = datagram.address(packet, End::Destination)?;
     let server = stir(stir(stir(maps::host()?.token_seed.get(), high), low), edns_size.into());
     let variant = server & !(COMMON_SHAPE | ASKS_FOR_AD) | asks_for_ad;
-    Some((query, Key::of(packet, datagram, query, variant)?))
-}
-
-/// Whether the validator would get this query, and answer it.
-#[inline(always)]
-fn may_answer(ctx: &XdpContext, datagram: Datagram, now: u64) -> Option<()> {
-    let packet = Packet::of_xdp(ctx);
-    Route::of(packet, datagram, End::Source)?.is_known(now)?;
-    sockets::has_listener(ctx, datagram)
+    Key::of(packet, datagram, query, variant)
 }
 
 /// Is shown each leaving packet, before the sentinel has changed it.
-#[inline(always)]
-pub fn observe(ctx: &TcContext) -> Option<()> {
+#[inline(never)]
+pub fn observe(skb: *mut __sk_buff) -> Option<()> {
+    let ctx = &TcContext::new(skb);
     let datagram = Datagram::parse(Packet::of_tc(ctx))?;
     datagram.port(Packet::of_tc(ctx), End::Source).filter(|&port| port == PORT.load())?;
+    // One that comes back from a worker has been here before.
+    let (shared, came_in_on) = (maps::shared()?, maps::came_in_on(ctx));
+    if came_in_on == shared.host_end.get() || came_in_on == shared.worker_end.get() {
+        return None;
+    }
     pull(ctx, (datagram.payload() + HEADER_LEN) as u32).ok()?;
-    let (packet, generation) = (Packet::of_tc(ctx), maps::shared()?.cache_generation.get());
-    let route = Route::of(packet, datagram, End::Destination)?;
+    let (packet, generation) = (Packet::of_tc(ctx), shared.cache_generation.get());
+    let (note, matched) = notes::close(packet, datagram)?;
+    let route = Route::of(packet, datagram, End::Destination, Link::noted(&note.link))?;
     let flags = packet.read_be16(datagram.payload() + 2)?;
     if flags & RCODE == REFUSED {
         route.forget();
     }
-    let token = token(packet, datagram, End::Destination, generation)?;
-    let asked = ASKED.get(arrival::slot(token)).filter(|asked| asked.token.get() == token)?;
-    let (shape, hash, open) = (asked.shape.get(), asked.hash.get(), asked.open.get());
-    asked.open.set(open.saturating_sub(1));
-    if open <= 1 {
-        asked.token.set(0);
+    if matched.is_of_new_client() {
+        maps::count_miss(Miss::Answered);
     }
-    if shape == 0 || routes::has_offloaded_tag(ctx) || !maps::is_ours(&route.own) {
+    let (shape, hash) = (note.shape.get(), note.hash.get());
+    // A second response with AD may show that the first was to a query that did not ask for it.
+    let may_teach = matched.is_first() || flags & AD != 0;
+    if shape == 0 || !may_teach || !matched.is_of_generation(generation) {
         return None;
     }
     // A server may give its own names even to a client that it would not recurse for.
     if flags & (QR | AA | TC | RA) != QR | RA || !matches!(flags & RCODE, NOERROR | NXDOMAIN) {
         return None;
     }
+    if !maps::is_ours(&route.own) {
+        return None;
+    }
     // NAT may lead each client to another server, under the one address.
-    if sockets::is_untranslated(ctx, route.own, datagram.ipv6).is_none() {
+    if sockets::is_untranslated(ctx, datagram).is_none() {
         maps::host()?.saw_translation.set(1);
         return None;
     }
-    route.remember(asked.time.get());
-    let len = datagram.end(packet)?.wrapping_sub(datagram.payload());
-    let now = maps::now();
-    if datagram.fragment || len > MAX_MESSAGE_LEN || !is_due(mix(hash, generation), now) {
+    if !maps::sent_by_us(ctx, &route.own) {
         return None;
     }
+    route.remember(Way::of_reply(ctx, datagram, &note.link)?, note.time.get());
+    let (len, now) = (datagram.end(packet)?.wrapping_sub(datagram.payload()), maps::now());
+    let has_ad = flags & AD != 0;
+    let is_doubtful = match matched.suspicion(now) {
+        Suspicion::None => false,
+        Suspicion::Shared => shape & ASKS_FOR_AD != 0 && !has_ad,
+        Suspicion::Own => true,
+    };
+    if datagram.fragment || len > MAX_MESSAGE_LEN || is_doubtful {
+        return None;
+    }
+    is_due(mix(hash, generation), has_ad, now).then_some(())?;
     copy_sample(ctx, datagram.payload(), len, [shape, hash, generation, now])
 }
 
 #[inline(always)]
-fn is_due(key: u64, now: u64) -> bool {
+fn is_due(key: u64, has_ad: bool, now: u64) -> bool {
     let Some(answered) = ANSWERED.get(arrival::slot(key)) else { return false };
-    let next_sample = answered.next_sample.get();
-    if answered.key.get() != key || now > next_sample + POPULAR_WITHIN_NS {
+    let (last, next_sample) = (answered.key.get(), answered.next_sample.get());
+    let key = key & !1 | u64::from(has_ad);
+    if last ^ key > 1 || now > next_sample + POPULAR_WITHIN_NS {
         answered.key.set(key);
         answered.next_sample.set(now);
         return false;
     }
-    if now >= next_sample {
+    // AD can only be missing by mistake, so a response that has it overrules one that has not.
+    let is_due = if last == key { now >= next_sample } else { has_ad };
+    if is_due {
+        answered.key.set(key);
         answered.next_sample.set(now + SAMPLE_EVERY_NS);
     }
-    now >= next_sample
+    is_due
 }
 
 #[inline(always)]

@@ -11,8 +11,11 @@ use rootsentry_ebpf::datagram::Datagram;
 use rootsentry_ebpf::message::{Header, Question};
 use rootsentry_ebpf::packet::{Packet, opaque, widen};
 
+use crate::maps::FOLLOW_TCP;
+use crate::segment::repeat;
+
 /// Labels and records walked in one response: more than 4,096 bytes of addresses hold.
-const MAX_STEPS: usize = 320;
+const MAX_STEPS: u32 = 320;
 const MAX_OPT_LEN: usize = 512;
 /// The UDP and DNS headers, the longest question and the longest OPT record.
 const MAX_SERVFAIL_LEN: usize = 800;
@@ -27,6 +30,7 @@ struct Walk {
     opt_start: usize,
     opt_len: usize,
     opt: [u8; MAX_OPT_LEN],
+    failure: Option<Reason>,
 }
 
 #[map]
@@ -43,12 +47,26 @@ pub fn to_servfail(ctx: &TcContext, datagram: Datagram, question: Question) -> R
     (walk.opt_start, walk.opt_len) = (0, 0);
     walk.additionals = header.additionals();
     walk.records_left = header.leading_records() + header.additionals();
+    walk.failure = None;
 
-    for _ in 0..MAX_STEPS {
-        if core::hint::black_box(&mut *walk).records_left == 0 {
-            break;
+    let (skb, shared) = (ctx.skb.skb, &raw mut *walk);
+    let step = move |_| {
+        // SAFETY: nothing else uses the walk until the loop has ended.
+        let walk = core::hint::black_box(unsafe { &mut *shared });
+        if walk.records_left == 0 {
+            return false;
         }
-        walk.step(ctx)?;
+        walk.failure = walk.step(&TcContext::new(skb)).err();
+        walk.failure.is_none()
+    };
+    // Without `bpf_loop` the verifier follows every turn, which takes it a second.
+    if FOLLOW_TCP.load() != 0 {
+        repeat(MAX_STEPS, &step);
+    } else {
+        (0..MAX_STEPS).all(step);
+    }
+    if let Some(failure) = core::hint::black_box(&mut *walk).failure {
+        return Err(failure);
     }
     if walk.records_left != 0 || walk.opt_len > MAX_OPT_LEN {
         return Err(Reason::TooLarge);

@@ -113,7 +113,7 @@ impl<const ARRIVING: bool> Segment for Payload<ARRIVING> {
 /// The verifier checks the body of this loop once or twice, however often it runs. Older ones take
 /// it to run exactly once, which is why `step` may change nothing on its caller's stack.
 #[inline(always)]
-fn repeat<F: Fn(u32) -> bool>(times: u32, step: &F) {
+pub fn repeat<F: Fn(u32) -> bool>(times: u32, step: &F) {
     extern "C" fn callback<F: Fn(u32) -> bool>(index: u64, step: &F) -> u64 {
         // The verifier must see that the result is 0, to go on, or 1.
         opaque(usize::from(!step(index as u32))) as u64 & 1

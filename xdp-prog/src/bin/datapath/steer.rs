@@ -10,6 +10,7 @@ use rootsentry_ebpf::datagram::{Datagram, End};
 use rootsentry_ebpf::message::Query;
 use rootsentry_ebpf::packet::{Packet, opaque};
 
+use crate::hot::Sending;
 use crate::maps::{self, PORT};
 use crate::{hot, routes};
 
@@ -30,30 +31,36 @@ pub fn steer(ctx: &XdpContext) -> Result<u32, Reason> {
     if now >= shared.heartbeat_until.get() || shared.accepting.get() == 0 {
         return Err(Reason::FailOpen);
     }
-    if routes::is_known(packet, datagram, now).is_none() {
+    let Some(way) = routes::known_way(packet, datagram, now) else {
         if sockets_are_full(packet, datagram, now) {
             return Ok(shed(Reason::Overloaded));
         }
         routes::note_arrival(packet, datagram, now);
         return Err(Reason::NewRoute);
-    }
+    };
     let queue = ctx.rx_queue_index();
     if shared.cache_mask.get() == 0 && ring_is_full(shared, queue) {
         return Ok(shed(Reason::RingFull));
     }
     let checked = check_headers(packet, datagram, shared).ok_or(Reason::Unusual);
-    let query = match checked.and_then(|()| Query::read(packet, datagram)) {
-        Ok(query) => query,
-        Err(_) if sockets_are_full(Packet::of_xdp(ctx), datagram, now) => {
-            return Ok(shed(Reason::Overloaded));
-        }
-        Err(reason) => return Err(reason),
-    };
-    if let Some(action) = hot::answer(ctx, datagram, query, shared, now) {
+    let (checksum, query) =
+        match checked.and_then(|checksum| Ok((checksum, Query::read(packet, datagram)?))) {
+            Ok(read) => read,
+            Err(_) if sockets_are_full(Packet::of_xdp(ctx), datagram, now) => {
+                return Ok(shed(Reason::Overloaded));
+            }
+            Err(reason) => return Err(reason),
+        };
+    if let Some(action) =
+        hot::answer(ctx, datagram, query, Sending::new(way, checksum), shared, now)
+    {
         return Ok(action);
     }
     let (action, reason) = match maps::to_worker(queue) {
-        Some(action) => (action, Reason::Diverted),
+        Some(action) => {
+            way.prepare(Packet::of_xdp(ctx), datagram);
+            (action, Reason::Diverted)
+        }
         // The stack would spend on it the time that the worker needs in order to catch up.
         None if maps::has_socket(queue) => (XDP_DROP, Reason::RingFull),
         None => return Err(Reason::FailOpen),
@@ -87,8 +94,16 @@ fn sockets_are_full(packet: Packet, datagram: Datagram, now: u64) -> bool {
         && maps::is_ours(&own)
 }
 
+/// Who is to finish the UDP checksum of a reply that XDP makes of a query.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Checksum {
+    Ours,
+    /// The sender left the query's to a device. Under generic XDP the packet keeps that request.
+    Offloaded,
+}
+
 #[inline(always)]
-pub fn check_headers(packet: Packet, datagram: Datagram, shared: &Shared) -> Option<()> {
+pub fn check_headers(packet: Packet, datagram: Datagram, shared: &Shared) -> Option<Checksum> {
     if !datagram.ipv6
         && (datagram.udp != opaque(datagram.ip + 20)
             || fold(datagram.ipv4_header_sum(packet)?) != 0xffff)
@@ -101,11 +116,17 @@ pub fn check_headers(packet: Packet, datagram: Datagram, shared: &Shared) -> Opt
         return None;
     }
     let pseudo_header = datagram.pseudo_header_sum(packet, len)?;
-    let is_offloaded =
-        checksum == fold(pseudo_header) && shared.checksums_may_be_offloaded.get() != 0;
-    if is_offloaded || checksum == 0 && !datagram.ipv6 {
-        return Some(());
+    let looks_offloaded = checksum == fold(pseudo_header);
+    let is_generic = looks_offloaded && maps::interface()?.is_generic.get() != 0;
+    let is_unfinished = looks_offloaded && shared.checksums_may_be_offloaded.get() != 0;
+    if is_unfinished && !is_generic || checksum == 0 && !datagram.ipv6 {
+        return Some(Checksum::Ours);
     }
     let sum = pseudo_header + packet.sum::<MAX_DATAGRAM_LEN>(datagram.udp, len)?;
-    (checksum != 0 && fold(sum) == 0xffff).then_some(())
+    // One checksum in 65,536 could be either finished or not, and only the stack knows which.
+    match (checksum != 0 && fold(sum) == 0xffff, is_generic) {
+        (true, false) => Some(Checksum::Ours),
+        (false, true) => Some(Checksum::Offloaded),
+        _ => None,
+    }
 }
