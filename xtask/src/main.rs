@@ -10,7 +10,7 @@ mod packages;
 mod peers;
 mod shell;
 
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result, bail};
 use shell::{Run, cargo, cargo_as_root};
@@ -71,7 +71,15 @@ fn build_release() -> Result<()> {
 fn test(filter: &[&str]) -> Result<()> {
     build_release()?;
     package::assemble()?;
+    model("test --locked --").args(filter).run()?;
     cargo_as_root("test --release --locked --workspace --no-fail-fast --")?.args(filter).run()
+}
+
+/// A cargo command for the model checker's workspace.
+fn model(args: &str) -> Command {
+    let mut cargo = cargo(args);
+    cargo.current_dir("xdp-prog/model").env("CARGO_TARGET_DIR", shell::target_dir().join("model"));
+    cargo
 }
 
 fn test_kernels(args: &[&str]) -> Result<()> {
@@ -120,6 +128,8 @@ fn lint() -> Result<()> {
         .args(["xtask/rustdoc-json.sh", "xtask/unpack-debian.sh"])
         .args(scripts)
         .run()?;
+    model("fmt --check").run()?;
+    model("clippy --locked --all-targets -- -D warnings").run()?;
     lint_scripts()?;
     ebpf::lint()
 }

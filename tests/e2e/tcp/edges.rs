@@ -7,25 +7,8 @@ use rootsentry_sentinel::{Reason, Stage};
 
 use super::wire::Side::{Client, Server};
 use super::wire::{Wire, rig};
-use super::{failed, framed, messages};
-use crate::mock::{answer, failing, passing};
-
-fn query(ask: &Ask) -> Vec<u8> {
-    framed(&ask.wire())
-}
-
-fn own(ask: &Ask) -> Vec<u8> {
-    framed(&answer(&ask.wire()))
-}
-
-fn servfail(ask: &Ask) -> Vec<u8> {
-    framed(&failed(&answer(&ask.wire())))
-}
-
-/// The validator's responses to all of `queries`.
-fn respond(queries: &[u8]) -> Vec<u8> {
-    messages(queries).into_iter().flat_map(|query| framed(&answer(query))).collect()
-}
+use super::{framed, messages, own, query, respond, servfail};
+use crate::mock::{failing, passing};
 
 /// The first exchange of a connection.
 fn exchange(rig: &mut Rig, wire: Wire, queries: &[u8]) -> Vec<u8> {
@@ -97,7 +80,9 @@ fn streams_that_cannot_be_followed_pass_untouched_and_are_counted() {
     }
     // One opened before the filter came, one has a gap, and one gets responses by another way.
     assert_eq!(Wire::on_port(4).send(&mut rig, Client, 0, 0, &query), query);
-    assert_eq!(Wire::on_port(5).open(&mut rig).send(&mut rig, Client, 60, 0, &query), query);
+    let gapped = Wire::on_port(5).open(&mut rig);
+    gapped.send(&mut rig, Server, 0, 60, &[]);
+    assert_eq!(gapped.send(&mut rig, Client, 60, 0, &query), query);
     assert_eq!(Wire::on_port(6).open(&mut rig).send(&mut rig, Client, 0, 60, &query), query);
     assert_eq!(rig.counters().get(Stage::Ingress, Reason::Unusual), 6);
 }
@@ -107,6 +92,7 @@ fn ad_is_cleared_even_after_a_gap_in_the_responses() {
     let mut rig = rig();
     let (wire, query) = (Wire::on_port(1).open(&mut rig), query(&failing()));
     let response = respond(&wire.send(&mut rig, Client, 0, 0, &query));
+    wire.send(&mut rig, Client, query.len(), 100, &[]);
     for _transmission in 0..2 {
         assert_eq!(wire.send(&mut rig, Server, 100, query.len(), &response), own(&failing()));
     }
@@ -168,6 +154,31 @@ fn a_flood_of_syns_evicts_neither_a_mark_nor_an_idle_connection() {
     assert_ne!(idle.send(&mut rig, Client, ordinary.len(), 0, &query), query);
     let fresh = Wire::on_port(3).open(&mut rig);
     assert_eq!(exchange(&mut rig, fresh, &query), servfail(&failing()));
+}
+
+#[test]
+fn connections_that_have_closed_in_any_way_make_room_before_an_idle_one() {
+    let (ordinary, query) = (query(&Ask::new("a.")), query(&failing()));
+    for (closer, is_reset) in [(Server, false), (Client, false), (Server, true), (Client, true)] {
+        let mut rig = rig();
+        let idle = Wire::on_port(1).open(&mut rig);
+        idle.send(&mut rig, Client, 0, 0, &ordinary);
+        for port in 10..6010 {
+            let wire = Wire::on_port(port).open(&mut rig);
+            wire.send(&mut rig, Client, 0, 0, &ordinary);
+            let header = |from| match from {
+                Client => wire.header(Client, ordinary.len(), 0),
+                Server => wire.header(Server, 0, ordinary.len()),
+            };
+            let mut last = header(closer);
+            (last.fin, last.rst) = (!is_reset, is_reset);
+            wire.pass(&mut rig, closer, last, &[]);
+            let other = if closer == Client { Server } else { Client };
+            wire.pass(&mut rig, other, header(other), &[]);
+        }
+        let arrived = idle.send(&mut rig, Client, ordinary.len(), 0, &query);
+        assert_ne!(arrived, query, "closed by the {closer:?}, with a reset: {is_reset}");
+    }
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Real connections through the running filter.
 
-use std::io::{Read, Write};
+use std::io::Write;
 use std::net::{IpAddr, TcpListener, TcpStream};
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use rootsentry_lab::{
     Zone,
 };
 
-use super::{failed, framed};
+use super::{failed, framed, receive};
 use crate::mock::{self, OTHER, TRUSTED, answer, failing, passing};
 
 /// Both ends of a connection. The test plays the validator too, so it says when replies leave.
@@ -21,14 +21,6 @@ struct Pair {
 
 fn listen(lab: &Lab) -> TcpListener {
     lab.server.enter(|| TcpListener::bind(("::", 53))).unwrap()
-}
-
-fn receive(mut stream: &TcpStream) -> Vec<u8> {
-    let mut len = [0; 2];
-    stream.read_exact(&mut len).unwrap();
-    let mut message = vec![0; u16::from_be_bytes(len).into()];
-    stream.read_exact(&mut message).unwrap();
-    message
 }
 
 impl Pair {

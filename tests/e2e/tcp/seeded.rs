@@ -136,7 +136,11 @@ fn converse(rig: &mut Rig, rng: &mut Rng, seed: u64, cases: &[Case], gaps: bool)
         if can_gap && rng.u8(..20) == 0 {
             continue;
         }
-        let bytes = wire.send(rig, from, range.start, ack, &stream.written[range.clone()]);
+        let Some(bytes) = wire.offer(rig, from, range.start, ack, &stream.written[range.clone()])
+        else {
+            assert!(can_gap, "seed {seed}: a segment in order was dropped");
+            continue;
+        };
         if !can_gap {
             stream.assert_as_before(range.start, &bytes, seed);
         }

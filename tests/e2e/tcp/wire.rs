@@ -7,6 +7,8 @@ use rootsentry_sentinel::{Dialects, TagSet};
 
 use crate::mock::TRUSTED;
 
+const TC_ACT_SHOT: u32 = 2;
+
 pub fn rig() -> Rig {
     Rig::new(Dialects::RFC_8509, &TagSet::from_iter([TRUSTED]))
 }
@@ -48,6 +50,18 @@ impl Wire {
         self.pass(rig, from, self.header(from, at, ack), data)
     }
 
+    /// The same for a segment that the filter may drop.
+    pub fn offer(
+        &self,
+        rig: &mut Rig,
+        from: Side,
+        at: usize,
+        ack: usize,
+        data: &[u8],
+    ) -> Option<Vec<u8>> {
+        self.filter(rig, from, self.header(from, at, ack), data)
+    }
+
     pub fn header(&self, from: Side, at: usize, ack: usize) -> TcpHeader {
         let (mut ports, mut first) = ([self.port, 53], self.first);
         ports.rotate_left(from as usize);
@@ -58,14 +72,21 @@ impl Wire {
         header
     }
 
-    /// Checks that nothing changes but the payload and, to match it, the checksum.
     pub fn pass(&self, rig: &mut Rig, from: Side, header: TcpHeader, data: &[u8]) -> Vec<u8> {
+        self.filter(rig, from, header, data).expect("the filter dropped the segment")
+    }
+
+    /// Checks that nothing changes but the payload and, to match it, the checksum.
+    fn filter(&self, rig: &mut Rig, from: Side, header: TcpHeader, data: &[u8]) -> Option<Vec<u8>> {
         let mut frame = self.frame(from, header.clone(), data);
         let end = frame.len();
         // Ethernet pads short frames.
         frame.resize(end.max(60), 0xff);
         let program = if from == Side::Client { "rootsentry_tin" } else { "rootsentry_out" };
         let ran = rig.tc(program, &frame, 1);
+        if ran.action == TC_ACT_SHOT {
+            return None;
+        }
         assert_eq!((ran.action as i32, ran.frame.len()), (-1, frame.len()));
         let passed = ran.frame[end - data.len()..end].to_vec();
         let mut expected = self.frame(from, header.clone(), &passed);
@@ -75,7 +96,7 @@ impl Wire {
             expected[checksum..][..2].fill(0xff);
         }
         assert_eq!(ran.frame[..end], expected);
-        passed
+        Some(passed)
     }
 
     fn frame(&self, from: Side, header: TcpHeader, data: &[u8]) -> Vec<u8> {

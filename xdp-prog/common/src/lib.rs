@@ -2,6 +2,7 @@
 //! the layout of the maps between them. Both sides compile this same code.
 
 #![cfg_attr(not(test), no_std)]
+#![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
 
 pub mod arrival;
 pub mod clients;
@@ -11,6 +12,7 @@ pub mod hot;
 pub mod internal;
 mod label;
 pub mod maps;
+mod memory;
 pub mod rate;
 mod reason;
 pub mod sample;

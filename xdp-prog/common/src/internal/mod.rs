@@ -4,6 +4,7 @@
 pub mod hot;
 pub mod maps;
 mod miss;
+pub mod tcp;
 pub mod ways;
 
 pub use miss::Miss;

@@ -4,26 +4,32 @@
 //! every decision that falls within it is written. A retransmission skips the first step, and so
 //! says what the first transmission said, however it is cut.
 //!
-//! The caller runs one segment of each direction at a time. The two directions may run at once,
-//! so each field has one writer, or is handed over with its exchange's state.
+//! The caller runs one segment of each direction at a time. The two directions may run at once, and
+//! neither waits for the other: each field has one writer, and what must be read together is in one
+//! word. A reader may get an old value, but none older than the segment that its own segment answers
+//! or acknowledges, because both directions' locks are full barriers.
 
+mod buffer;
+pub(crate) mod entry;
 mod exchange;
-mod field;
+mod gap;
+pub(crate) mod lock;
 mod queries;
 mod responses;
+pub(crate) mod table;
 
+pub use buffer::Buffer;
+use entry::Fate;
 use exchange::Exchanges;
-pub use exchange::MAX_EXCHANGES;
-pub use field::{Buffer, Field};
 use queries::Queries;
 use responses::Responses;
 
 use crate::dns::HEADER_LEN;
+pub use crate::memory::{Field, MAX_EXCHANGES, WAYS};
 use crate::{Dialects, Label, Reason};
 
 /// One interface's table has this many buckets, each of [`WAYS`] connections.
 pub const BUCKETS: usize = 256;
-pub const WAYS: usize = 8;
 
 // Offsets in a message, counted from the length that precedes it.
 const ID: usize = 2;
@@ -122,34 +128,75 @@ impl Connection {
             self.open(ack);
         }
         self.responses.open(first, is_ours);
+        self.queries.acknowledged.set(first);
     }
 
     /// Takes a segment from the client. `ack` is `None` in a SYN.
     #[inline(always)]
     pub fn arrive(&self, segment: &impl Segment, ack: Option<u32>) {
-        // A client that acknowledges what we never saw gets its responses by another way.
-        let sees_responses = ack.is_none_or(|ack| self.responses.has_sent(ack));
-        if let Some(ack) = ack.filter(|_| sees_responses) {
-            self.exchanges.release(segment, ack, self.queries.next.get(), self.is_finished());
-        }
-        if segment.start() != segment.end() {
-            let in_step = sees_responses && self.responses.is_in_step_with(self.queries.next.get());
-            self.queries.read(segment, &self.exchanges, in_step);
-            self.exchanges.write_queries(segment);
-        }
+        self.filter_queries(segment, ack, false);
     }
 
     /// Takes a segment from the server.
     #[inline(always)]
     pub fn leave(&self, segment: &impl Segment, ack: u32, is_fin: bool) {
-        self.responses.acknowledged.set(ack);
+        self.filter_responses(segment, ack, is_fin, false);
+    }
+
+    #[inline(always)]
+    fn filter_queries(&self, segment: &impl Segment, ack: Option<u32>, can_drop: bool) -> Fate {
+        let (queries, responses) = (&self.queries, &self.responses);
+        // A client that acknowledges what we never saw gets its responses by another way.
+        let sees_responses = ack.is_none_or(|ack| responses.has_sent(ack));
+        if let Some(ack) = ack {
+            queries.acknowledged.set(ack);
+            if sees_responses && self.exchanges.any_in_use() {
+                self.exchanges.release(segment, ack, queries.next.get(), responses.has_said_all());
+            }
+        }
+        if segment.start() == segment.end() {
+            return Fate::Pass;
+        }
+        let in_step = sees_responses && responses.is_in_step_with(queries.next.get());
+        if can_drop
+            && in_step
+            && responses.is_ours()
+            && let Some(fate) = queries.meet_early(segment)
+        {
+            return fate;
+        }
+        queries.read(segment, &self.exchanges, in_step);
+        self.exchanges.write_queries(segment);
+        Fate::Pass
+    }
+
+    #[inline(always)]
+    fn filter_responses(
+        &self,
+        segment: &impl Segment,
+        ack: u32,
+        is_fin: bool,
+        can_drop: bool,
+    ) -> Fate {
+        let (responses, exchanges) = (&self.responses, &self.exchanges);
+        responses.acknowledged.set(ack);
         if segment.start() != segment.end() {
-            self.responses.read(segment, &self.exchanges);
-            self.exchanges.write_responses(segment);
+            responses.note_sent(segment);
+            exchanges.catch_up();
+            let early = || responses.meet_early(segment, exchanges, &self.queries.acknowledged);
+            match can_drop.then(early).flatten() {
+                Some(Fate::Drop) => return Fate::Drop,
+                Some(Fate::Pass) => {}
+                None => {
+                    responses.read(segment, exchanges);
+                    exchanges.write_responses(segment);
+                }
+            }
         }
         if is_fin {
-            self.responses.finish(segment.end());
+            responses.finish(segment.end());
         }
+        Fate::Pass
     }
 
     /// Whether the server's TCP will take a reset with this sequence number (RFC 5961 §3.2).

@@ -1,11 +1,14 @@
 //! The client's direction: finds the sentinel queries, and decides which get AD.
 
-use super::exchange::{ASKED, DNSSEC_OK, EDNS, Exchanges, NONE, WE_SET_AD};
+use super::entry::Fate;
+use super::exchange::{DNSSEC_OK, EDNS, Exchanges, NONE, Question, WE_SET_AD};
+use super::gap::Gap;
 use super::{
     AD_BYTE, ANCOUNT, ARCOUNT, Buffer, FLAGS, Field, HEAD_LEN, ID, NSCOUNT, QDCOUNT, QNAME,
     Segment, before, collect,
 };
 use crate::dns::{AD, DO, HEADER_LEN, MAX_LABEL_LEN, MAX_NAME_LEN, OPT_LEN, QR, TYPE_A, TYPE_OPT};
+use crate::memory::Relaxed;
 use crate::{Label, Reason, Spelling};
 
 // The part of a query that is being collected.
@@ -28,9 +31,12 @@ const MIN_SIGNATURE_LEN: u32 = 71;
 pub(super) struct Queries {
     head: Buffer,
     part: Buffer,
+    gap: Gap,
     pub(super) first: Field<u32>,
     /// The sequence number of the first byte that has not been read.
-    pub(super) next: Field<u32>,
+    pub(super) next: Relaxed<u32>,
+    /// How much of the server's stream the client has.
+    pub(super) acknowledged: Relaxed<u32>,
     /// Where the current message starts.
     message: Field<u32>,
     /// The offset and length in it of the part that is being collected.
@@ -67,6 +73,7 @@ impl Queries {
     pub(super) fn open(&self, first: u32) {
         self.first.set(first);
         self.next.set(first);
+        self.gap.open(first);
         self.begin(first);
     }
 
@@ -82,6 +89,18 @@ impl Queries {
         self.len.set(HEAD_LEN);
     }
 
+    /// What becomes of a segment that has overtaken another, unless it is to be read as usual.
+    #[inline(always)]
+    pub(super) fn meet_early(&self, segment: &impl Segment) -> Option<Fate> {
+        if self.reading.get() == LOST {
+            return None;
+        }
+        self.gap.meet(segment, self.next.get(), |head| {
+            head.be16(FLAGS) & QR == 0
+                && !Label::may_start(head.byte(QNAME).into(), head.byte(QNAME + 1))
+        })
+    }
+
     #[inline(always)]
     pub(super) fn read(&self, segment: &impl Segment, exchanges: &Exchanges, in_step: bool) {
         if !before(self.next.get(), segment.end()) {
@@ -90,6 +109,7 @@ impl Queries {
         if !in_step || before(self.next.get(), segment.start()) || self.reading.get() == LOST {
             return segment.count(Reason::Unusual);
         }
+        self.message.set(self.gap.skip(self.message.get()));
         // Each step but the first and the last moves on by a byte or more.
         segment.repeat(segment.end().wrapping_sub(segment.start()) + 2, move |_| {
             match self.step(segment) {
@@ -97,7 +117,7 @@ impl Queries {
                 Progress::Reading => return true,
                 Progress::Read => self.conclude(segment, exchanges),
             }
-            self.begin(self.message.get().wrapping_add(self.message_end()));
+            self.begin(self.gap.skip(self.message.get().wrapping_add(self.message_end())));
             before(self.message.get(), segment.end())
         });
         if self.reading.get() == LOST {
@@ -105,7 +125,7 @@ impl Queries {
         } else {
             self.speculate(segment, exchanges);
         }
-        self.next.set(segment.end());
+        self.next.set(self.gap.advance(segment.end()));
     }
 
     /// The offset at which the current message ends.
@@ -245,17 +265,20 @@ impl Queries {
 
     #[inline(always)]
     fn conclude(&self, segment: &impl Segment, exchanges: &Exchanges) {
-        if self.exchange.get() != NONE {
-            let exchange = exchanges.at(self.exchange.get());
-            // A validator may refuse a query without waiting for the end of it.
-            if exchange.state.get() != ASKED {
-                return;
-            }
-            exchange.note(self.facts.get());
+        let index = self.exchange.get();
+        // A validator may refuse a query without waiting for the end of it.
+        if index != NONE && !exchanges.is_open(index) {
+            return;
         }
+        let mut is_noted = false;
         if self.is_sentinel.get() != 0 {
-            let (Ok(reason) | Err(reason)) = self.note_sentinel(segment, exchanges);
+            let outcome = self.note_sentinel(segment, exchanges);
+            is_noted = outcome.is_ok();
+            let (Ok(reason) | Err(reason)) = outcome;
             segment.count(reason);
+        }
+        if !is_noted && self.exchange.get() != NONE {
+            exchanges.amend(self.exchange.get(), self.question(WE_SET_AD));
         }
     }
 
@@ -275,15 +298,15 @@ impl Queries {
         if !dialects.apply_to(self.label().spelling, flags, self.qtype.get()) {
             return Err(Reason::NotApplicable);
         }
-        if self.exchange.get() == NONE {
-            if !self.requests_ad() && !self.can_set_ad(segment) {
-                return Err(Reason::Unusual);
-            }
-            self.ask(segment, exchanges).ok_or(Reason::Overloaded)?;
+        if self.exchange.get() != NONE {
+            exchanges.amend(self.exchange.get(), self.question(WE_SET_AD).with_label(self.label()));
+        } else if self.requests_ad() || self.can_set_ad(segment) {
+            let index = exchanges.vacancy(segment).ok_or(Reason::Overloaded)?;
             let marked = if self.requests_ad() { 0 } else { WE_SET_AD };
-            exchanges.at(self.exchange.get()).note(self.facts.get() | marked);
+            self.ask(exchanges, index, self.question(marked).with_label(self.label()));
+        } else {
+            return Err(Reason::Unusual);
         }
-        exchanges.at(self.exchange.get()).note_label(self.label());
         Ok(if self.requests_ad() { Reason::AdRequested } else { Reason::AdSet })
     }
 
@@ -293,9 +316,14 @@ impl Queries {
     }
 
     #[inline(always)]
-    fn ask(&self, segment: &impl Segment, exchanges: &Exchanges) -> Option<()> {
-        self.exchange.set(exchanges.ask(segment, self.message.get(), self.head.be16(ID))?);
-        Some(())
+    fn question(&self, marked: u8) -> Question {
+        Question::new(self.head.be16(ID), self.facts.get() | marked)
+    }
+
+    #[inline(always)]
+    fn ask(&self, exchanges: &Exchanges, index: u32, question: Question) {
+        self.exchange.set(index);
+        exchanges.ask(index, self.message.get(), question);
     }
 
     /// Sets AD on a query that goes on in a later segment, and may yet prove a stub's sentinel.
@@ -310,9 +338,9 @@ impl Queries {
         if may_apply
             && flags & (QR | AD) == 0
             && self.head.be16(0) >= MIN_SENTINEL_QUERY_LEN
-            && self.ask(segment, exchanges).is_some()
+            && let Some(index) = exchanges.vacancy(segment)
         {
-            exchanges.at(self.exchange.get()).note(WE_SET_AD);
+            self.ask(exchanges, index, self.question(WE_SET_AD));
         }
     }
 

@@ -1,13 +1,14 @@
 //! The server's direction: finds the responses to the queries that were noted, and judges them.
 
-use super::exchange::{
-    AD_CLEARED, ASKED, DNSSEC_OK, EDNS, Exchange, Exchanges, FAILED, NONE, WE_SET_AD,
-};
+use super::entry::Fate;
+use super::exchange::{EDNS, Exchanges, NONE, Outcome, Question};
+use super::gap::Gap;
 use super::{
     AD_BYTE, ANCOUNT, ARCOUNT, Buffer, FLAGS, Field, HEAD_LEN, ID, NSCOUNT, QDCOUNT, QNAME,
     Segment, before, collect,
 };
 use crate::dns::{AD, QR, TYPE_A};
+use crate::memory::{Ordered, Relaxed};
 use crate::{Label, Reason, Response, Verdict};
 
 /// The server has not sent its SYN.
@@ -15,6 +16,11 @@ const UNOPENED: u8 = 0;
 const FOLLOWED: u8 = 1;
 /// Some bytes left by another way, so later ones have passed unread.
 const GAPPED: u8 = 2;
+
+const OPEN: u64 = 0;
+/// The server's FIN has overtaken some of its responses.
+const FINISHED_EARLY: u64 = 1;
+const SAID_ALL: u64 = 2;
 
 // What a segment shows of a response's first label. Any other value is a sentinel's `code`.
 const UNSEEN: u32 = 0;
@@ -32,13 +38,16 @@ pub(super) struct Responses {
     /// The head of a segment that follows a gap.
     stray_head: Buffer,
     label: Buffer,
+    gap: Gap,
+    /// `OPEN`, or what the server's FIN showed.
+    ending: Ordered,
     first: Field<u32>,
     /// The sequence number of the first byte that has not been read.
     next: Field<u32>,
     /// That of the first that has not been sent.
-    sent: Field<u32>,
+    sent: Relaxed<u32>,
     /// How much of the client's stream the server has.
-    pub(super) acknowledged: Field<u32>,
+    pub(super) acknowledged: Relaxed<u32>,
     /// Where the current message starts.
     message: Field<u32>,
     shown_label: Field<u32>,
@@ -46,16 +55,15 @@ pub(super) struct Responses {
     exchange: Field<u32>,
     /// The same, if the message is failing and its counts have yet to leave.
     failing: Field<u32>,
-    state: Field<u8>,
+    state: Relaxed<u8>,
     is_ours: Field<u8>,
-    is_finished: Field<u8>,
 }
 
 impl Responses {
     #[inline(always)]
     pub(super) fn await_opening(&self, acknowledged: u32) {
         self.state.set(UNOPENED);
-        self.is_finished.set(0);
+        self.ending.swap(OPEN);
         self.acknowledged.set(acknowledged);
     }
 
@@ -65,6 +73,7 @@ impl Responses {
         self.next.set(first);
         self.sent.set(first);
         self.message.set(first);
+        self.gap.open(first);
         self.failing.set(NONE);
         self.is_ours.set(is_ours.into());
         self.state.set(FOLLOWED);
@@ -98,12 +107,53 @@ impl Responses {
     #[inline(always)]
     pub(super) fn finish(&self, fin: u32) {
         self.sent.set(fin.wrapping_add(1));
-        self.is_finished.set(1);
+        let is_early = self.state.get() == FOLLOWED && before(self.next.get(), fin);
+        // Releases the answers to `has_said_all`.
+        self.ending.swap(if is_early { FINISHED_EARLY } else { SAID_ALL });
     }
 
     #[inline(always)]
     pub(super) fn is_finished(&self) -> bool {
-        self.is_finished.get() != 0
+        self.ending.peek() != OPEN
+    }
+
+    /// Whether an exchange that is seen to have no answer after this call will never get one.
+    #[inline(always)]
+    pub(super) fn has_said_all(&self) -> bool {
+        self.ending.peek() == SAID_ALL && self.ending.acquire() == SAID_ALL
+    }
+
+    #[inline(always)]
+    pub(super) fn is_ours(&self) -> bool {
+        self.is_open() && self.is_ours.get() != 0
+    }
+
+    #[inline(always)]
+    pub(super) fn note_sent(&self, segment: &impl Segment) {
+        if before(self.sent.get(), segment.end()) {
+            self.sent.set(segment.end());
+        }
+    }
+
+    /// What becomes of a segment that has overtaken another, unless it is to be read as usual.
+    #[inline(always)]
+    pub(super) fn meet_early(
+        &self,
+        segment: &impl Segment,
+        exchanges: &Exchanges,
+        received: &Relaxed<u32>,
+    ) -> Option<Fate> {
+        let next = self.next.get();
+        // What the client has already will not come by here.
+        if !before(next, segment.start())
+            || self.state.get() != FOLLOWED
+            || self.is_ours.get() == 0
+            || before(next, received.get())
+        {
+            return None;
+        }
+        self.gap
+            .meet(segment, next, move |head| head.be16(FLAGS) & QR != 0 && !exchanges.any_known())
     }
 
     #[inline(always)]
@@ -111,17 +161,15 @@ impl Responses {
         if !self.is_open() {
             return segment.count(Reason::Unusual);
         }
-        if before(self.sent.get(), segment.end()) {
-            self.sent.set(segment.end());
-        }
         if before(self.next.get(), segment.start()) {
             self.state.set(GAPPED);
             segment.count(Reason::Unusual);
             self.read_stray(segment, exchanges);
         } else if before(self.next.get(), segment.end()) {
+            self.message.set(self.gap.skip(self.message.get()));
             let times = segment.end().wrapping_sub(segment.start()) + 1;
             segment.repeat(times, move |_| self.step(segment, exchanges));
-            self.next.set(segment.end());
+            self.next.set(self.gap.advance(segment.end()));
         }
     }
 
@@ -136,21 +184,21 @@ impl Responses {
         let end = 2 + u32::from(self.head.be16(0));
         if end >= QNAME as u32 {
             let is_new = has > AD_BYTE && !before(message.wrapping_add(AD_BYTE), self.next.get());
-            if is_new && exchanges.any_in_use() {
+            if is_new && exchanges.any_known() {
                 self.find(segment, exchanges, &self.head, message);
                 if self.exchange.get() != NONE {
-                    self.judge(segment, exchanges.at(self.exchange.get()));
+                    self.judge(segment, exchanges);
                 }
             }
             if self.failing.get() != NONE {
-                self.move_records(segment, exchanges.at(self.failing.get()));
+                self.move_records(segment, exchanges);
             }
             if has < QNAME as u32 {
                 return false;
             }
         }
         self.failing.set(NONE);
-        self.message.set(message.wrapping_add(end));
+        self.message.set(self.gap.skip(message.wrapping_add(end)));
         before(self.message.get(), segment.end())
     }
 
@@ -162,13 +210,14 @@ impl Responses {
             return;
         }
         self.shown_label.set(self.read_label(segment, head, message));
-        exchanges.each(segment, move |index, exchange| {
-            if exchange.state.get() != ASKED || exchange.id.get() != head.be16(ID) {
+        exchanges.each_known(segment, move |index| {
+            let question = exchanges.question(index);
+            if question.id() != head.be16(ID) || !question.is_open(exchanges.answer(index)) {
                 return true;
             }
             // The label tells apart the queries of a client that uses one ID for all.
             let shown = self.shown_label.get();
-            let differs = shown != UNSEEN && exchange.label().is_some_and(|own| code(own) != shown);
+            let differs = shown != UNSEEN && question.label().is_some_and(|own| code(own) != shown);
             if !differs {
                 self.exchange.set(index);
             }
@@ -194,22 +243,21 @@ impl Responses {
     }
 
     #[inline(always)]
-    fn judge(&self, segment: &impl Segment, exchange: &Exchange) {
-        let flags = self.head.be16(FLAGS);
-        if let Some(label) = exchange.label() {
-            let seen_flags = if hides_ad(exchange) { flags & !AD } else { flags };
+    fn judge(&self, segment: &impl Segment, exchanges: &Exchanges) {
+        let (flags, question) = (self.head.be16(FLAGS), exchanges.question(self.exchange.get()));
+        if let Some(label) = question.label() {
+            let seen_flags = if question.hides_ad() { flags & !AD } else { flags };
             // Only queries for an address have a label, and both types are judged alike.
             let response =
                 Response { label, flags: seen_flags, qtype: TYPE_A, secure: flags & AD != 0 };
             let verdict = self.verdict(segment, &response);
             segment.count(verdict.map_or_else(|why| why, |it| Reason::of_verdict(label, it)));
             if verdict == Ok(Verdict::ServFail) {
-                exchange.message.set(self.message.get());
-                exchange.state.set(FAILED);
+                exchanges.settle(self.exchange.get(), Outcome::Failed, self.message.get());
                 return self.failing.set(self.exchange.get());
             }
         }
-        pass(segment, exchange, self.message.get(), flags);
+        exchanges.settle(self.exchange.get(), pass(segment, question, flags), self.message.get());
     }
 
     #[inline(always)]
@@ -227,20 +275,22 @@ impl Responses {
 
     /// Works out the ARCOUNT that takes in the answer and authority sections.
     #[inline(always)]
-    fn move_records(&self, segment: &impl Segment, exchange: &Exchange) {
+    fn move_records(&self, segment: &impl Segment, exchanges: &Exchanges) {
+        let index = self.failing.get();
         let moved = self.head.be16(ANCOUNT).wrapping_add(self.head.be16(NSCOUNT));
         let low_byte = self.message.get().wrapping_add(ARCOUNT as u32 + 1);
         let mut additionals = self.head.be16(ARCOUNT);
         if segment.end() == low_byte {
             // The high byte of the sum has to leave before the carry into it is known.
-            additionals = additionals & 0xff00 | u16::from(exchange.has(EDNS));
+            additionals = additionals & 0xff00 | u16::from(exchanges.question(index).has(EDNS));
         }
-        let (mut sum, promised) = (moved.wrapping_add(additionals), exchange.additionals.get());
+        let mut sum = moved.wrapping_add(additionals);
+        let promised = exchanges.answer(index).additionals();
         if self.next.get() == low_byte && sum >> 8 != promised >> 8 {
             segment.count(Reason::TooLarge);
             sum = if sum > promised { promised | 0xff } else { promised & 0xff00 };
         }
-        exchange.additionals.set(sum);
+        exchanges.set_additionals(self.failing.get(), sum);
     }
 
     /// After a gap, most segments still start with a message. If this one starts with the ID and
@@ -252,25 +302,19 @@ impl Responses {
         }
         self.find(segment, exchanges, &self.stray_head, segment.start());
         if self.exchange.get() != NONE && self.shown_label.get() > ORDINARY {
-            let exchange = exchanges.at(self.exchange.get());
-            pass(segment, exchange, segment.start(), self.stray_head.be16(FLAGS));
+            let question = exchanges.question(self.exchange.get());
+            let outcome = pass(segment, question, self.stray_head.be16(FLAGS));
+            exchanges.settle(self.exchange.get(), outcome, segment.start());
         }
     }
 }
 
+/// How a response goes as it would have with no filter.
 #[inline(always)]
-fn hides_ad(exchange: &Exchange) -> bool {
-    exchange.facts.get() & (WE_SET_AD | DNSSEC_OK) == WE_SET_AD
-}
-
-/// Lets the response at `message` go as it would have with no filter.
-#[inline(always)]
-fn pass(segment: &impl Segment, exchange: &Exchange, message: u32, flags: u16) {
-    if flags & AD != 0 && hides_ad(exchange) {
-        segment.count(Reason::AdCleared);
-        exchange.message.set(message);
-        exchange.state.set(AD_CLEARED);
-    } else {
-        exchange.free();
+fn pass(segment: &impl Segment, question: Question, flags: u16) -> Outcome {
+    if flags & AD == 0 || !question.hides_ad() {
+        return Outcome::Unchanged;
     }
+    segment.count(Reason::AdCleared);
+    Outcome::AdCleared
 }

@@ -2,7 +2,6 @@
 
 #![no_std]
 #![no_main]
-#![feature(asm_experimental_arch)]
 
 mod clients;
 mod connections;

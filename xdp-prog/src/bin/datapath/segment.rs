@@ -7,29 +7,14 @@ use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::helpers::generated::{
     bpf_l4_csum_replace, bpf_loop, bpf_skb_load_bytes, bpf_skb_store_bytes,
 };
-use rootsentry_common::stream::{Buffer, Field, Segment};
+use rootsentry_common::internal::tcp::Current;
+use rootsentry_common::stream::{Buffer, Segment};
 use rootsentry_common::{Dialects, Label, Reason, Stage};
 use rootsentry_ebpf::packet::opaque;
 
 use crate::maps;
 
 const CHECKSUM: u32 = 16;
-
-/// The segment that a direction is working on. It is kept in the connection's entry, because all
-/// the nested calls share 512 bytes of stack.
-#[repr(C)]
-pub struct Current {
-    /// The packet offsets of the TCP header and of the payload.
-    pub tcp: Field<u32>,
-    pub payload: Field<u32>,
-    /// The sequence numbers of the payload, which comes after any SYN.
-    pub start: Field<u32>,
-    pub end: Field<u32>,
-    pub ack: Field<u32>,
-    pub flags: Field<u8>,
-    /// Set if the kernel could not read or write it.
-    pub failed: Field<u8>,
-}
 
 pub struct Payload<const ARRIVING: bool> {
     pub skb: *mut __sk_buff,
@@ -110,10 +95,12 @@ impl<const ARRIVING: bool> Segment for Payload<ARRIVING> {
     }
 }
 
+/// Calls `step` until it returns false, at most `times` times, and returns how often it did.
+///
 /// The verifier checks the body of this loop once or twice, however often it runs. Older ones take
 /// it to run exactly once, which is why `step` may change nothing on its caller's stack.
 #[inline(always)]
-pub fn repeat<F: Fn(u32) -> bool>(times: u32, step: &F) {
+pub fn repeat<F: Fn(u32) -> bool>(times: u32, step: &F) -> u32 {
     extern "C" fn callback<F: Fn(u32) -> bool>(index: u64, step: &F) -> u64 {
         // The verifier must see that the result is 0, to go on, or 1.
         opaque(usize::from(!step(index as u32))) as u64 & 1
@@ -121,5 +108,6 @@ pub fn repeat<F: Fn(u32) -> bool>(times: u32, step: &F) {
     // SAFETY: the callback has the type that the helper wants, and `step` outlives the call.
     unsafe {
         bpf_loop(times, callback::<F> as *mut c_void, (&raw const *step).cast_mut().cast(), 0)
-    };
+            as u32
+    }
 }

@@ -2,20 +2,17 @@
 
 use aya_ebpf::bindings::{__sk_buff, TC_ACT_SHOT};
 use aya_ebpf::programs::TcContext;
+use rootsentry_common::internal::tcp::{ACK, Entry, Fate, Header, Key, Miss, RST, SYN, Side};
 use rootsentry_common::{Reason, Stage};
 use rootsentry_ebpf::datagram::{Address, Datagram, End};
 use rootsentry_ebpf::network::{Network, PROTOCOL_TCP};
 use rootsentry_ebpf::packet::Packet;
 
-use crate::connections::{Direction, Entry, Key};
+use crate::connections::{ThisCpu, bucket};
 use crate::egress::CONTINUE;
 use crate::maps::{self, FOLLOW_TCP, PORT};
-use crate::segment::{Current, Payload};
+use crate::segment::Payload;
 
-const FIN: u8 = 0x01;
-const SYN: u8 = 0x02;
-const RST: u8 = 0x04;
-const ACK: u8 = 0x10;
 const MIN_HEADER_LEN: u32 = 20;
 
 /// What the IP and TCP headers say.
@@ -24,10 +21,7 @@ struct Headers {
     server: Address,
     tcp: u32,
     payload: u32,
-    start: u32,
-    end: u32,
-    ack: u32,
-    flags: u8,
+    segment: Header,
 }
 
 /// Returns the action for an arriving packet of any kind.
@@ -36,7 +30,9 @@ pub fn follow_queries(ctx: &TcContext) -> i32 {
     if !Network::parse(Packet::of_tc(ctx)).is_some_and(|it| is_dns(ctx, it, End::Destination)) {
         return CONTINUE;
     }
-    find_arriving(ctx.skb.skb).map_or(CONTINUE, |entry| arrive(ctx.skb.skb, entry))
+    let mut unread = Fate::Pass;
+    let entry = find_arriving(ctx.skb.skb, &mut unread);
+    entry.map_or_else(|| action(unread), |entry| arrive(ctx.skb.skb, entry))
 }
 
 /// Returns the action for a leaving packet that is not UDP.
@@ -45,7 +41,14 @@ pub fn follow_responses(ctx: &TcContext, network: Network) -> i32 {
     if !is_dns(ctx, network, End::Source) {
         return CONTINUE;
     }
-    find_leaving(ctx.skb.skb).map_or(CONTINUE, |entry| leave(ctx.skb.skb, entry))
+    let mut unread = Fate::Pass;
+    let entry = find_leaving(ctx.skb.skb, &mut unread);
+    entry.map_or_else(|| action(unread), |entry| leave(ctx.skb.skb, entry))
+}
+
+#[inline(always)]
+fn action(fate: Fate) -> i32 {
+    if fate == Fate::Drop { TC_ACT_SHOT } else { CONTINUE }
 }
 
 #[inline(always)]
@@ -55,116 +58,78 @@ fn is_dns(ctx: &TcContext, network: Network, server: End) -> bool {
         && ctx.load(network.transport + 2 * server as usize) == Ok(PORT.load().to_be())
 }
 
-/// The segment's connection, with the client's direction locked and told of the segment.
+/// The segment's connection, with the client's direction locked and told of the segment. If there
+/// is none, `unread` says what becomes of the segment: a BPF function returns only one word.
 #[inline(never)]
-fn find_arriving(skb: *mut __sk_buff) -> Option<&'static Entry> {
+fn find_arriving(skb: *mut __sk_buff, unread: &mut Fate) -> Option<&'static Entry> {
     let headers = Headers::read(&TcContext::new(skb), End::Source)?;
-    if headers.flags & SYN != 0 {
-        // Without Fast Open, the server's SYN tells all, and shows that the server is willing.
-        if headers.start == headers.end || headers.flags & (ACK | RST) != 0 {
-            return None;
-        }
-        open_fast(&headers);
+    let Header { start, end, flags, .. } = headers.segment;
+    // Without Fast Open, the server's SYN tells all, and shows that the server is willing.
+    if flags & SYN != 0 && (start == end || flags & (ACK | RST) != 0) {
+        return None;
     }
-    let Some(entry) = headers.key.find(|entry| &entry.from_client) else {
-        if headers.start != headers.end && maps::may_be_ours(&headers.server) {
+    let is_contended = flags & SYN != 0 && !open_fast(&headers);
+    match if is_contended { Err(Miss::Contended) } else { headers.find(Side::Client) } {
+        Ok(entry) => return Some(entry),
+        Err(Miss::Contended) => *unread = headers.fate_contended(Stage::Ingress),
+        Err(Miss::Absent) if headers.has_data() && maps::may_be_ours(&headers.server) => {
             maps::count(Stage::Ingress, Reason::Unusual);
         }
-        return None;
-    };
-    headers.copy_to(&entry.from_client.segment);
-    Some(entry)
+        Err(Miss::Absent) => {}
+    }
+    None
 }
 
 /// Likewise with the server's direction.
 #[inline(never)]
-fn find_leaving(skb: *mut __sk_buff) -> Option<&'static Entry> {
+fn find_leaving(skb: *mut __sk_buff, unread: &mut Fate) -> Option<&'static Entry> {
     let ctx = TcContext::new(skb);
     let headers = Headers::read(&ctx, End::Destination)?;
-    if headers.flags & (SYN | ACK | RST) == SYN | ACK {
-        accept(&headers, maps::sent_by_us(&ctx, &headers.server));
-    }
-    let Some(entry) = headers.key.find(|entry| &entry.from_server) else {
-        if headers.start != headers.end && maps::sent_by_us(&ctx, &headers.server) {
+    let is_contended = headers.segment.flags & (SYN | ACK | RST) == SYN | ACK
+        && !accept(&headers, maps::sent_by_us(&ctx, &headers.server));
+    match if is_contended { Err(Miss::Contended) } else { headers.find(Side::Server) } {
+        Ok(entry) => return Some(entry),
+        Err(Miss::Contended) => *unread = headers.fate_contended(Stage::Egress),
+        Err(Miss::Absent) if headers.has_data() && maps::sent_by_us(&ctx, &headers.server) => {
             maps::count(Stage::Egress, Reason::Unusual);
         }
-        return None;
-    };
-    headers.copy_to(&entry.from_server.segment);
-    Some(entry)
+        Err(Miss::Absent) => {}
+    }
+    None
 }
 
 #[inline(never)]
 fn arrive(skb: *mut __sk_buff, entry: &'static Entry) -> i32 {
-    let (current, connection) = (&entry.from_client.segment, &entry.connection);
-    let flags = current.flags.get();
-    if flags & RST != 0 {
-        if connection.is_reset_by(current.start.get()) {
-            entry.expire();
-        }
-    } else if flags & SYN != 0 && !connection.was_opened_at(current.start.get()) {
-        maps::count(Stage::Ingress, Reason::Unusual);
-    } else if flags & (SYN | ACK) != 0 {
-        entry.touch();
-        let ack = (flags & ACK != 0).then(|| current.ack.get());
-        connection.arrive(&Payload::<true> { skb, current }, ack);
-    }
-    finish(&entry.from_client)
+    action(entry.arrive(&Payload::<true> { skb, current: entry.current(Side::Client) }, &ThisCpu))
 }
 
 #[inline(never)]
 fn leave(skb: *mut __sk_buff, entry: &'static Entry) -> i32 {
-    let current = &entry.from_server.segment;
-    let flags = current.flags.get();
-    if flags & RST != 0 {
-        entry.expire();
-    } else if flags & ACK != 0 {
-        entry.touch();
-        let payload = Payload::<false> { skb, current };
-        entry.connection.leave(&payload, current.ack.get(), flags & FIN != 0);
-    }
-    finish(&entry.from_server)
+    action(entry.leave(&Payload::<false> { skb, current: entry.current(Side::Server) }, &ThisCpu))
 }
 
-/// A segment that is half rewritten, for want of memory, is dropped. TCP sends it again.
+/// Takes a client's SYN that brings data. Returns false if another CPU was in the way.
 #[inline(always)]
-fn finish(direction: &Direction) -> i32 {
-    let failed = direction.segment.failed.get() != 0;
-    direction.unlock();
-    if failed { TC_ACT_SHOT } else { CONTINUE }
-}
-
-/// Takes a client's SYN that brings data (RFC 7413).
-#[inline(never)]
-fn open_fast(headers: &Headers) {
+fn open_fast(headers: &Headers) -> bool {
     if !maps::daemon_exists() || !maps::may_be_ours(&headers.server) {
-        return;
+        return true;
     }
-    let Some((entry, is_new)) = headers.key.claim() else { return };
-    // Anyone can send a SYN. Only the server's answer may end a connection that is in use.
-    let connection = &entry.connection;
-    if is_new || !connection.was_opened_at(headers.start) && !entry.is_in_use(maps::now()) {
-        connection.open(headers.start);
-        entry.touch();
-    }
-    entry.unlock();
+    let Some(bucket) = bucket(&headers.key) else { return true };
+    bucket.open_fast(&headers.key, &headers.segment, &ThisCpu) != Err(Miss::Contended)
 }
 
-/// Takes the server's SYN.
-#[inline(never)]
-fn accept(headers: &Headers, is_ours: bool) {
+/// Likewise for the server's SYN.
+#[inline(always)]
+fn accept(headers: &Headers, is_ours: bool) -> bool {
     if !maps::daemon_exists() || !is_ours && !maps::may_be_ours(&headers.server) {
-        return;
+        return true;
     }
-    let Some((entry, is_new)) = headers.key.claim() else {
-        return maps::count(Stage::Egress, Reason::Overloaded);
-    };
-    if is_new {
-        entry.connection.open(headers.ack);
+    let Some(bucket) = bucket(&headers.key) else { return true };
+    let accepted = bucket.accept(&headers.key, &headers.segment, is_ours, &ThisCpu);
+    if accepted == Err(Miss::Absent) {
+        maps::count(Stage::Egress, Reason::Overloaded);
     }
-    entry.connection.accept(headers.start, headers.ack, is_ours);
-    entry.touch();
-    entry.unlock();
+    accepted != Err(Miss::Contended)
 }
 
 impl Headers {
@@ -195,17 +160,30 @@ impl Headers {
         let start = seq.wrapping_add(u32::from(flags & SYN != 0));
         let end = start.wrapping_add(packet_end - payload);
         let key = Key::new(client_address, port, server);
-        Some(Self { key, server, tcp, payload, start, end, ack, flags })
+        Some(Self { key, server, tcp, payload, segment: Header { start, end, ack, flags } })
     }
 
     #[inline(always)]
-    fn copy_to(&self, current: &Current) {
-        current.tcp.set(self.tcp);
-        current.payload.set(self.payload);
-        current.start.set(self.start);
-        current.end.set(self.end);
-        current.ack.set(self.ack);
-        current.flags.set(self.flags);
-        current.failed.set(0);
+    fn has_data(&self) -> bool {
+        self.segment.start != self.segment.end
+    }
+
+    #[inline(always)]
+    fn find(&self, side: Side) -> Result<&'static Entry, Miss> {
+        let bucket = bucket(&self.key).ok_or(Miss::Absent)?;
+        let entry = bucket.find(&self.key, side, &self.segment, &ThisCpu)?;
+        entry.current(side).tcp.set(self.tcp);
+        entry.current(side).payload.set(self.payload);
+        Ok(entry)
+    }
+
+    /// The fate of a segment that found another CPU in its way.
+    #[inline(always)]
+    fn fate_contended(&self, stage: Stage) -> Fate {
+        let fate = self.segment.fate_unread();
+        if fate == Fate::Drop {
+            maps::count(stage, Reason::Overloaded);
+        }
+        fate
     }
 }
