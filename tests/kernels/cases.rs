@@ -7,7 +7,7 @@ use rootsentry_lab::{Ask, Client, Daemon, Internet, Peer, SERVERS};
 use serde_json::Value;
 
 use crate::guest::{Guest, Server, wait_until};
-use crate::network::{self, Device, VIRTIO_QUEUES};
+use crate::network::{self, Device};
 use crate::truth_table;
 
 pub struct Cases<'a> {
@@ -85,7 +85,7 @@ impl Cases<'_> {
         let is_native = matches!(device, Device::Virtio | Device::SpareQueues);
         if is_native {
             let redirects = self.redirects_by_queue(device);
-            assert!(redirects.len() >= VIRTIO_QUEUES as usize, "{redirects:?}");
+            assert!(redirects.len() >= self.guest.machine.cpus as usize, "{redirects:?}");
             assert_eq!(status["interfaces"][0]["queues"], redirects.len(), "{status:#}");
             assert!(!redirects.contains(&0), "a queue had no worker: {redirects:?}");
         }
@@ -137,19 +137,23 @@ impl Cases<'_> {
     /// PowerDNS Recursor, which has no sentinel of its own.
     pub fn start_validator(&self) -> Server<'_> {
         Device::Virtio.select(self.guest);
+        // A guest that cannot run the host's programs has Debian 12's Recursor among its own.
+        let (peer, program) = match self.guest.machine.architecture {
+            std::env::consts::ARCH => (Peer::PowerDns, Peer::PowerDns.command_line().0),
+            _ => (Peer::PowerDns4, "pdns_recursor".into()),
+        };
         let anchor = self.internet.root_key.ds_fields().join(" ");
         self.guest.lab.write("anchors.lua", format!("clearTA()\naddTA('.', '{anchor}')\n"));
         self.guest.lab.write(
             "recursor.conf",
-            Peer::PowerDns.recursor_conf(
+            peer.recursor_conf(
                 "local-address=192.0.2.53 2001:db8::53\nallow-from=192.0.2.0/24,2001:db8::/64\n\
              hint-file=root.hints\ndont-query=\ndnssec=validate\nlua-config-file=anchors.lua\n\
              security-poll-suffix=\nsocket-dir=/run\ndisable-syslog=yes\nthreads=1\n\
              network-timeout=8000\nmax-total-msec=60000\n",
             ),
         );
-        let (program, arguments) = Peer::PowerDns.command_line();
-        let validator = self.guest.spawn(&format!("{} {arguments}", program.display()));
+        let validator = self.guest.spawn(&format!("{} --config-dir=.", program.display()));
         self.wait_for_answers();
         validator
     }
@@ -212,7 +216,9 @@ impl Cases<'_> {
         let daemon = self.spawn(arguments);
         wait_until("the daemon", || {
             assert!(daemon.is_running(), "the daemon ended");
-            self.try_status().is_some()
+            // The filter gives no verdicts until it has looked at the validator.
+            self.try_status()
+                .is_some_and(|status| status["validator"]["note_on_verdicts"].is_null())
         });
         daemon
     }

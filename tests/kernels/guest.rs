@@ -11,6 +11,8 @@ use std::time::{Duration, Instant};
 
 use rootsentry_lab::{Lab, Process, Run};
 
+use crate::machine::Machine;
+
 /// Emulation on a busy machine is slow.
 const TIMEOUT: Duration = Duration::from_secs(600);
 
@@ -33,15 +35,19 @@ pub fn tail(text: &str, count: usize) -> String {
 pub struct Kernel {
     directory: PathBuf,
     pub release: String,
+    pub machine: &'static Machine,
+    /// The root of the programs that run on it.
+    userland: PathBuf,
 }
 
 impl Kernel {
-    pub fn at(directory: &Path) -> Self {
+    pub fn at(directory: &Path, userland: &Path) -> Self {
         let modules = fs::read_dir(directory.join("lib/modules"));
         let release = modules.ok().and_then(|mut entries| entries.next()?.ok());
         let release = release.expect("CANNOT RUN: no kernel there; use `cargo xtask test-kernels`");
         let release = release.file_name().into_string().unwrap();
-        Self { directory: directory.canonicalize().unwrap(), release }
+        let [directory, userland] = [directory, userland].map(|path| path.canonicalize().unwrap());
+        Self { directory, machine: Machine::for_kernel(&release), release, userland }
     }
 
     /// The `tcx` hook came with Linux 6.6.
@@ -54,7 +60,7 @@ impl Kernel {
     fn initramfs(&self, lab: &Lab) -> PathBuf {
         const PACK: &str = r#"
             mkdir bin sbin host modules
-            cp /bin/busybox bin
+            cp "$3/bin/busybox" bin
             chmod +x init
             /sbin/modprobe -C /dev/null -d "$1" -S "$2" --show-depends -a virtio_pci 9pnet_virtio 9p |
                 awk '$1 == "insmod" && !seen[$2]++ { print 100 + NR, $2 }' |
@@ -69,7 +75,7 @@ impl Kernel {
         let root = lab.directory("initramfs");
         fs::write(root.join("init"), include_str!("init.sh")).unwrap();
         let mut pack = Command::new("sh");
-        pack.args(["-ec", PACK, "sh"]).arg(&self.directory).arg(&self.release);
+        pack.args(["-ec", PACK, "sh"]).arg(&self.directory).arg(&self.release).arg(&self.userland);
         pack.current_dir(root).run();
         lab.path("initramfs.cpio")
     }
@@ -77,6 +83,7 @@ impl Kernel {
 
 pub struct Guest<'a> {
     pub lab: &'a Lab,
+    pub machine: &'static Machine,
     serial: RefCell<BufReader<UnixStream>>,
     scripts: Cell<u32>,
     pub has_stopped: Cell<bool>,
@@ -88,20 +95,24 @@ impl<'a> Guest<'a> {
     pub fn boot(lab: &'a Lab, kernel: &Kernel, hardware: &str) -> Self {
         let listener = UnixListener::bind(lab.path("serial")).unwrap();
         listener.set_nonblocking(true).unwrap();
-        let mut command = lab.client.command("qemu-system-x86_64");
-        // A CPU for each of `virtio0`'s queues, as a cloud's machines have.
-        let machine = "-accel tcg -cpu qemu64,+rdrand -smp 4 -m 1024 -nodefaults -no-reboot \
-             -display none -serial stdio -serial unix:serial -monitor unix:monitor,server,nowait \
+        let &Machine { architecture, arguments, cpus, console, control, page_size } =
+            kernel.machine;
+        let mut command = lab.client.command(format!("qemu-system-{architecture}"));
+        let machine = "-accel tcg -m 1024 -nodefaults -no-reboot -display none -serial stdio \
+             -chardev socket,id=control,path=serial -monitor unix:monitor,server,nowait \
              -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap \
              -virtfs local,path=.,mount_tag=lab,security_model=none";
-        command.args(machine.split_whitespace()).args(hardware.split_whitespace());
+        command.args([machine, arguments, hardware].into_iter().flat_map(str::split_whitespace));
+        command.args(["-smp", &cpus.to_string()]);
         command
             .arg("-kernel")
             .arg(kernel.directory.join(format!("boot/vmlinuz-{}", kernel.release)));
         command.arg("-initrd").arg(kernel.initramfs(lab));
         command.arg("-append").arg(format!(
-            "console=ttyS0 quiet panic=-1 no_timer_check cryptomgr.notests kernel={} lab={}",
+            "console={console} quiet panic=-1 no_timer_check cryptomgr.notests \
+             control={control} kernel={} userland={} lab={}",
             kernel.directory.display(),
+            kernel.userland.display(),
             lab.path("").display()
         ));
         let mut qemu = Process::spawn(command.current_dir(lab.path("")), &lab.path("console"));
@@ -113,9 +124,19 @@ impl<'a> Guest<'a> {
         let (serial, _) = serial.unwrap();
         serial.set_read_timeout(Some(TIMEOUT)).unwrap();
         let serial = BufReader::new(serial).into();
-        let guest = Self { lab, serial, scripts: 0.into(), has_stopped: false.into(), qemu };
+        let guest = Self {
+            lab,
+            machine: kernel.machine,
+            serial,
+            scripts: 0.into(),
+            has_stopped: false.into(),
+            qemu,
+        };
         assert!(guest.succeeded("booting"));
-        assert_eq!(guest.shell("uname -r").trim(), kernel.release);
+        assert_eq!(
+            guest.shell("echo $(uname -rm) $(nproc) $(getconf PAGESIZE)").trim(),
+            format!("{} {architecture} {cpus} {page_size}", kernel.release)
+        );
         guest
     }
 

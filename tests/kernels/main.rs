@@ -1,7 +1,9 @@
-//! Tests the daemon on other kernels and their drivers, in QEMU. `cargo xtask test-kernels` runs it.
+//! Tests the daemon on other kernels and their drivers, in QEMU. `cargo xtask test-kernels` and
+//! `cargo xtask test-aarch64` run it.
 
 mod cases;
 mod guest;
+mod machine;
 mod network;
 #[path = "../e2e/truth_table.rs"]
 mod truth_table;
@@ -33,9 +35,23 @@ struct Options {
     /// An unpacked kernel package to boot
     #[arg(long = "kernel", value_name = "DIRECTORY", required_unless_present = "load")]
     kernels: Vec<PathBuf>,
+    /// The root of the guests' programs, if they cannot run the host's
+    #[arg(long, value_name = "DIRECTORY", default_value = "/")]
+    userland: PathBuf,
+    /// Where the daemon and this program are, as built for the guests [default: beside this]
+    #[arg(long, value_name = "DIRECTORY")]
+    builds: Option<PathBuf>,
     /// What to load into the running kernel. This is how the guest runs us.
     #[arg(long, hide = true, value_parser = LOADS)]
     load: Option<String>,
+}
+
+impl Options {
+    fn built_for_guests(&self, program: &str) -> PathBuf {
+        let beside_this = || std::env::current_exe().unwrap().with_file_name("");
+        let path = self.builds.clone().unwrap_or_else(beside_this).join(program);
+        path.canonicalize().unwrap_or_else(|error| panic!("CANNOT RUN {}: {error}", path.display()))
+    }
 }
 
 const LOADS: [&str; 2] = ["objects", "configurations"];
@@ -53,7 +69,7 @@ fn main() -> ExitCode {
 fn test_all(options: &Options) -> bool {
     let outcomes: Vec<bool> = thread::scope(|scope| {
         let start = |directory: &PathBuf| {
-            let kernel = Kernel::at(directory);
+            let kernel = Kernel::at(directory, &options.userland);
             let thread = thread::Builder::new().name(kernel.release.clone());
             thread.spawn_scoped(scope, move || test(&kernel, options)).unwrap()
         };
@@ -70,7 +86,7 @@ type Test<'a> = (String, Box<dyn Fn() + 'a>);
 
 /// Boots the kernel once, and returns whether each test passed.
 fn test(kernel: &Kernel, options: &Options) -> Vec<bool> {
-    let binary = options.binary.clone().unwrap_or_else(rootsentry_lab::binary);
+    let binary = options.binary.clone().unwrap_or_else(|| options.built_for_guests("rootsentry"));
     let binary = binary.canonicalize().expect("the daemon's binary");
     let lab = Lab::new(Wiring::default());
     let internet = Internet::standard(&lab);
@@ -131,7 +147,7 @@ fn run(kernel: &Kernel, tests: &[Test]) -> Vec<bool> {
 }
 
 fn load(guest: &Guest, kernel: &Kernel, what: &str, options: &Options) {
-    let this = std::env::current_exe().unwrap();
+    let this = options.built_for_guests("rootsentry-kernels");
     let objects = options.objects.canonicalize().expect("the directory of eBPF objects");
     let report =
         guest.shell(&format!("{} --load {what} --objects {}", this.display(), objects.display()));

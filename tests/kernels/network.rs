@@ -8,7 +8,7 @@ use rootsentry_lab::{Lab, SERVERS};
 
 use crate::guest::{Guest, wait_until};
 
-pub const VIRTIO_QUEUES: u32 = 4;
+const VIRTIO_QUEUES: u32 = 4;
 
 /// Each card's name, on both sides, and its QEMU model and queues.
 const CARDS: [(&str, &str, u32); 6] = [
@@ -71,6 +71,7 @@ pub fn make_devices(guest: &Guest) {
         )
     };
     let renames: String = CARDS.iter().enumerate().map(rename).collect();
+    let cpus = guest.machine.cpus;
     guest.shell(&format!(
         "{NO_DAD}
          echo 1 > /proc/sys/net/ipv4/ip_nonlocal_bind
@@ -78,7 +79,7 @@ pub fn make_devices(guest: &Guest) {
          echo 1 > /proc/sys/net/ipv4/conf/all/arp_ignore
          modprobe -C /dev/null -d $kernel -a virtio_net e1000e
          {renames}
-         ethtool -L virtio0 combined {VIRTIO_QUEUES}
+         ethtool -L virtio0 combined {cpus}
          umask 077
          wg genkey | tee near.key | wg pubkey > near.public
          wg genkey | tee far.key | wg pubkey > far.public

@@ -19,7 +19,7 @@ const SOURCES: [&str; 4] =
     ["xdp-prog/Cargo.lock", "xdp-prog/Cargo.toml", "xdp-prog/common/src", "xdp-prog/src"];
 const BPF_LINKER: &str = "0.13.0";
 const DEBIAN_LLVM: &str = "/usr/lib/llvm-22/bin";
-const DEBIAN_RUSTC: &str = "/usr/bin/rustc";
+pub(crate) const DEBIAN_RUSTC: &str = "/usr/bin/rustc";
 
 pub(crate) fn build() -> Result<()> {
     let toolchain = Toolchain::find()?;

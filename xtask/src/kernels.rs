@@ -1,64 +1,81 @@
-//! Unpacks Debian's kernel packages under the target directory. None is installed.
+//! Tests the data path on Debian's kernels, in QEMU.
 
-use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::archive::{Archive, fill_once};
 use crate::shell::{Run, as_root, command, target_dir};
+use crate::{aarch64, build_release, packages};
 
-const SERIES: [&str; 2] = ["6.1", "6.12"];
+/// What the guest's scripts run. A guest of the host's architecture uses the host's own.
+const USERLAND: &[&str] = &[
+    "busybox-static",
+    "coreutils",
+    "dash",
+    "ethtool",
+    "grep",
+    "iproute2",
+    "kmod",
+    "libc-bin",
+    "pdns-recursor",
+    "util-linux",
+    "wireguard-tools",
+];
 
-/// Returns each kernel's directory. One that is there already is kept.
-pub(crate) fn fetch() -> Result<Vec<PathBuf>> {
+pub(crate) fn test_x86_64(args: &[&str]) -> Result<()> {
     ensure!(
         cfg!(target_arch = "x86_64"),
         "the guests run this host's programs, so it must be x86-64"
     );
-    let directories = SERIES.map(|series| target_dir().join("kernels").join(series));
-    if !directories.iter().all(|directory| directory.exists()) {
-        // The archive drops old kernels, so an old list may name one that is gone.
-        as_root("apt-get")?.args(["update", "-qq"]).run()?;
-    }
-    for (series, directory) in SERIES.iter().zip(&directories) {
-        if !directory.exists() {
-            unpack(&newest_package(series)?, directory)?;
-        }
-    }
-    Ok(directories.into())
+    packages::install(packages::EMULATION)?;
+    tests(&Archive::of("amd64"), [("6.1", "amd64"), ("6.12", "amd64")])?.args(args).run()
 }
 
-fn newest_package(series: &str) -> Result<String> {
+pub(crate) fn test_aarch64(args: &[&str]) -> Result<()> {
+    packages::install(&["busybox-static", "kmod", "qemu-system-arm"])?;
+    let archive = Archive::of("arm64");
+    let builds = aarch64::build_for_tests(&archive)?;
+    let userland = target_dir().join("aarch64/userland");
+    fill_once(&userland, |directory| archive.unpack_to_run(USERLAND, directory))?;
+    // A Raspberry Pi 5 has pages of 16 KiB, and earlier ones of 4 KiB.
+    let mut tests = tests(&archive, [("6.1", "arm64"), ("6.12", "arm64-16k")])?;
+    tests.arg("--userland").arg(userland).arg("--builds").arg(builds).args(args).run()
+}
+
+/// Each kernel is a series and a flavour.
+fn tests(archive: &Archive, kernels: [(&str, &str); 2]) -> Result<Command> {
+    build_release()?;
+    let mut tests = as_root(target_dir().join("release/rootsentry-kernels"))?;
+    for (series, flavour) in kernels {
+        tests.arg("--kernel").arg(fetch(archive, series, flavour)?);
+    }
+    Ok(tests)
+}
+
+fn fetch(archive: &Archive, series: &str, flavour: &str) -> Result<PathBuf> {
+    let kernel = target_dir().join(format!("kernels/{series}-{flavour}"));
+    fill_once(&kernel, |directory| {
+        archive.unpack(&[&newest_package(archive, series, flavour)?], directory)?;
+        let depmod = r#"/sbin/depmod --basedir . "$(ls lib/modules)""#;
+        command("sh", "-ec").arg(depmod).current_dir(directory).run()
+    })?;
+    Ok(kernel)
+}
+
+fn newest_package(archive: &Archive, series: &str, flavour: &str) -> Result<String> {
     // This leaves out the `cloud` and `rt` flavours.
     let pattern = format!(
-        r"^linux-image-{}\.[0-9]+(-[0-9]+|\+deb[0-9]+)-amd64-unsigned$",
+        r"^linux-image-{}\.[0-9]+(-[0-9]+|\+deb[0-9]+)-{flavour}-unsigned$",
         series.replace('.', r"\.")
     );
-    let found = command("apt-cache", "search --names-only").arg(pattern).read()?;
-    let numbers = |name: &&str| -> Vec<u32> {
+    let numbers = |name: &String| -> Vec<u32> {
         name.split(|c: char| !c.is_ascii_digit()).filter_map(|part| part.parse().ok()).collect()
     };
-    let newest = found.lines().filter_map(|line| line.split(' ').next()).max_by_key(numbers);
-    newest.map(String::from).with_context(|| {
-        format!("apt knows no Linux {series}; add Debian 12's main and security archives")
+    archive.search(&pattern)?.into_iter().max_by_key(numbers).with_context(|| {
+        format!(
+            "apt knows no Linux {series} for {flavour}; add Debian 12's main and security archives"
+        )
     })
-}
-
-fn unpack(package: &str, directory: &Path) -> Result<()> {
-    const UNPACK: &str = r#"
-        apt-get download -qq "$1"
-        dpkg-deb --extract ./*.deb .
-        rm ./*.deb
-        [ -e lib ] || ln -s usr/lib lib
-        /sbin/depmod --basedir . "$(ls lib/modules)"
-    "#;
-    eprintln!("xtask: unpacking {package} in {}", directory.display());
-    // An interrupted run must not leave what looks like a whole kernel.
-    let partial = directory.with_added_extension("partial");
-    if partial.exists() {
-        fs::remove_dir_all(&partial)?;
-    }
-    fs::create_dir_all(&partial)?;
-    command("sh", "-ec").args([UNPACK, "sh", package]).current_dir(&partial).run()?;
-    Ok(fs::rename(partial, directory)?)
 }

@@ -1,5 +1,7 @@
 //! Developer commands, run as `cargo xtask COMMAND`.
 
+mod aarch64;
+mod archive;
 mod compatibility;
 mod ebpf;
 mod exports;
@@ -19,6 +21,7 @@ const USAGE: &str = "usage: cargo xtask COMMAND
 
   test [FILTER]                install the peers, then run every test
   test-kernels [ARGS]          test the data path on Debian's kernels, in QEMU; see its `--help`
+  test-aarch64 [ARGS]          the same for aarch64, with pages of 4 and 16 KiB
   bench [ARGS]                 run the benchmarks; `bench --help` lists the choices
   sim [ARGS]                   run the simulated internet on fresh seeds; see `sim --help`
   soak [SECONDS]               check every answer through all kinds of trouble [default: 600]
@@ -26,6 +29,7 @@ const USAGE: &str = "usage: cargo xtask COMMAND
   check-released               hold the libraries' exports against each release, and against their list
   list-exports                 rewrite that list, xtask/exports.txt
   package                      build the Debian package
+  build-aarch64                cross-compile the daemon for aarch64
   build-ebpf [--check]         rebuild the committed eBPF objects, or check that they are current
   lint                         run rustfmt, clippy, and the linters of the other languages";
 
@@ -45,7 +49,9 @@ fn dispatch(args: &[&str]) -> Result<()> {
     std::env::set_current_dir(shell::workspace_root())?;
     match args {
         ["test", filter @ ..] => test(filter),
-        ["test-kernels", args @ ..] => test_kernels(args),
+        ["test-kernels", args @ ..] => kernels::test_x86_64(args),
+        ["test-aarch64", args @ ..] => kernels::test_aarch64(args),
+        ["build-aarch64"] => aarch64::build(),
         ["bench", args @ ..] => bench(args),
         ["sim", args @ ..] => sim(args),
         ["soak"] => soak("600"),
@@ -80,17 +86,6 @@ fn model(args: &str) -> Command {
     let mut cargo = cargo(args);
     cargo.current_dir("xdp-prog/model").env("CARGO_TARGET_DIR", shell::target_dir().join("model"));
     cargo
-}
-
-fn test_kernels(args: &[&str]) -> Result<()> {
-    packages::install(packages::EMULATION)?;
-    let kernels = kernels::fetch()?;
-    build_release()?;
-    let mut tests = shell::as_root(shell::target_dir().join("release/rootsentry-kernels"))?;
-    for kernel in kernels {
-        tests.arg("--kernel").arg(kernel);
-    }
-    tests.args(args).run()
 }
 
 fn sim(args: &[&str]) -> Result<()> {
