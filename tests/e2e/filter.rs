@@ -44,6 +44,12 @@ fn power_dns_on_four_queues() {
     truth_table_holds(Peer::PowerDns, FOUR_QUEUES, "--workers 4");
 }
 
+/// Its answers from a cached wildcard lack the Extended DNS Error that Recursor 5 adds.
+#[test]
+fn power_dns_4() {
+    truth_table_holds(Peer::PowerDns4, Wiring::default(), "");
+}
+
 #[test]
 fn dnsmasq_with_offloads_on_clsact() {
     truth_table_holds(Peer::Dnsmasq, Wiring::default(), "--tc-hook clsact");
@@ -61,7 +67,7 @@ fn dnsmasq_on_four_queues() {
 
 #[test]
 fn what_is_not_rewritten_is_the_validators_own_bytes() {
-    for peer in [Peer::PowerDns, Peer::Dnsmasq] {
+    for peer in [Peer::PowerDns, Peer::PowerDns4, Peer::Dnsmasq] {
         let lab = Lab::new(Wiring::default());
         let internet = Internet::standard(&lab);
         let _validator = peer.setup(&lab, &internet).start();

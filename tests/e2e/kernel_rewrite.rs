@@ -14,8 +14,17 @@ use crate::truth_table;
 
 #[test]
 fn the_truth_table_holds_with_no_frame_diverted() {
+    assert_no_frame_is_diverted(Peer::PowerDns);
+}
+
+#[test]
+fn the_truth_table_holds_before_power_dns_4_too() {
+    assert_no_frame_is_diverted(Peer::PowerDns4);
+}
+
+fn assert_no_frame_is_diverted(peer: Peer) {
     let (lab, internet) = standard();
-    let _validator = Peer::PowerDns.setup(&lab, &internet).start();
+    let _validator = peer.setup(&lab, &internet).start();
     let arguments = "filter --interface eth0 --anchors root.ds --no-tracking --rewrite kernel";
     let daemon = Daemon::start(&lab, arguments);
     truth_table::holds(&lab, internet.root_key.tag, "+notcp");

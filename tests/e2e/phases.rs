@@ -127,9 +127,13 @@ fn the_built_in_keys_stand_in_and_say_so() {
 
 #[test]
 fn a_validator_that_validates_only_on_request_is_named() {
+    [Peer::PowerDns, Peer::PowerDns4].into_iter().for_each(is_named_for_validating_on_request);
+}
+
+fn is_named_for_validating_on_request(peer: Peer) {
     let world = World::plain();
     let keys = [&world.internet.root_key, &world.new_key];
-    let setup = Peer::PowerDns.setup(&world.lab, &world.internet).trusting(&keys);
+    let setup = peer.setup(&world.lab, &world.internet).trusting(&keys);
     let _peer = setup.with("dnssec=process").start();
     let check = |class: &str, expected: i32| {
         let (report, code) = world.probe("", &[53]);

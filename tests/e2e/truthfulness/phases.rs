@@ -154,7 +154,7 @@ fn with_an_export(peer: Peer) {
     let export = format!("{}:{}", validator.export_format(), validator.anchor_file().display());
     let load = match peer {
         Peer::Dnsmasq => "touch restart && while [ -e restart ]; do sleep 0.05; done",
-        _ => "rec_control --config-dir=. reload-lua-config",
+        _ => &format!("{} --config-dir=. reload-lua-config", peer.program("rec_control").display()),
     };
     let on_change = format!("unset LD_PRELOAD; cd {} && {load}", directory.display());
     let arguments = format!("filter {COMMON_FLAGS} --anchors root.ds --export {export}");
@@ -208,6 +208,11 @@ fn dnsmasq_with_a_late_operator() {
 #[test]
 fn power_dns_with_an_export() {
     with_an_export(Peer::PowerDns);
+}
+
+#[test]
+fn power_dns_4_with_an_export() {
+    with_an_export(Peer::PowerDns4);
 }
 
 #[test]
