@@ -75,7 +75,9 @@ fn assert_cache_recipe_works(host: &Host) {
     let key = &host.internet.root_key;
     wait_for("the resolver's own sentinel", || (host.class(key) == "Vnew").then_some(()));
     let output = host.follow("A cache before Unbound or BIND");
-    assert!(output.contains("in-kernel cache") && !output.contains("WARNING"), "{output}");
+    assert!(output.contains("in-kernel cache"), "{output}");
+    assert!(output.contains("the filter gives no verdicts"), "{output}");
+    assert!(!output.to_lowercase().contains("warning"), "{output}");
 
     let (client, ask) = (Client::new(&host.lab.client, (SERVER_V4, 53)), Ask::new("www.signed."));
     wait_for("an answer from the cache", || {
