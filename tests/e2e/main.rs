@@ -41,6 +41,7 @@ mod probe_encrypted;
 mod proofs;
 mod protection;
 mod questions;
+mod random_hosts;
 mod recipes;
 mod reload;
 mod replies;

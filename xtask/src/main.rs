@@ -24,6 +24,7 @@ const USAGE: &str = "usage: cargo xtask COMMAND
   test-aarch64 [ARGS]          the same for aarch64, with pages of 4 and 16 KiB
   bench [ARGS]                 run the benchmarks; `bench --help` lists the choices
   sim [ARGS]                   run the simulated internet on fresh seeds; see `sim --help`
+  hosts [ARGS]                 try the data path on random hosts; see `hosts --help`
   soak [SECONDS]               check every answer through all kinds of trouble [default: 600]
   fuzz [SECONDS [TARGET]...]   fuzz each parser for that long [default: 600]
   check-released               hold the libraries' exports against each release, and against their list
@@ -54,6 +55,7 @@ fn dispatch(args: &[&str]) -> Result<()> {
         ["build-aarch64"] => aarch64::build(),
         ["bench", args @ ..] => bench(args),
         ["sim", args @ ..] => sim(args),
+        ["hosts", args @ ..] => hosts(args),
         ["soak"] => soak("600"),
         ["soak", seconds] => soak(seconds),
         ["fuzz"] => fuzz::run("600", &[]),
@@ -90,6 +92,12 @@ fn model(args: &str) -> Command {
 
 fn sim(args: &[&str]) -> Result<()> {
     cargo("run --release --locked --package rootsentry-sim --").args(args).run()
+}
+
+fn hosts(args: &[&str]) -> Result<()> {
+    build_release()?;
+    let tests = "test --release --locked --workspace --bins --tests -- random_hosts:: --nocapture";
+    cargo_as_root(tests)?.env("RANDOM_HOSTS", args.join(" ")).run()
 }
 
 fn soak(seconds: &str) -> Result<()> {

@@ -86,7 +86,10 @@ pub(crate) fn cargo_as_root(args: &str) -> Result<Command> {
     let mut cargo = cargo("");
     if !is_root() {
         require_sudo()?;
-        cargo.args(["--config", "target.'cfg(all())'.runner = 'sudo --preserve-env=SOAK_SECONDS'"]);
+        cargo.args([
+            "--config",
+            "target.'cfg(all())'.runner = 'sudo --preserve-env=SOAK_SECONDS,RANDOM_HOSTS'",
+        ]);
     }
     cargo.args(args.split_whitespace());
     Ok(cargo)

@@ -15,7 +15,7 @@ use rootsentry_sentinel::message::be16;
 use crate::mock::answer;
 
 /// A message as it goes over TCP.
-fn framed(message: &[u8]) -> Vec<u8> {
+pub fn framed(message: &[u8]) -> Vec<u8> {
     [&(message.len() as u16).to_be_bytes(), message].concat()
 }
 
@@ -39,7 +39,7 @@ fn messages(mut stream: &[u8]) -> Vec<&[u8]> {
 }
 
 /// What the filter makes of `response` when it must fail.
-fn failed(response: &[u8]) -> Vec<u8> {
+pub fn failed(response: &[u8]) -> Vec<u8> {
     let records: u16 = [6, 8, 10].map(|at| be16(response, at).unwrap()).iter().sum();
     let mut failed = response.to_vec();
     failed[3] = response[3] & 0x90 | 2;
