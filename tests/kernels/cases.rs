@@ -49,7 +49,6 @@ impl Cases<'_> {
     }
 
     pub fn serve_needs_no_route_to_a_vouched_client(&self) {
-        self.guest.lab.client.shell("ethtool -K bridge0 tx on");
         Device::Virtio.select(self.guest);
         let _daemon =
             self.start_serving_with(Device::Virtio, "--vouch 192.0.2.1 --vouch 2001:db8::1");
@@ -58,10 +57,6 @@ impl Cases<'_> {
     }
 
     pub fn serve(&self, device: Device) {
-        // Under generic XDP, virtio_net hands over the unfinished checksums of a client on the same
-        // host, and such a query takes the socket. Finish them, as for a real wire.
-        let offload = if matches!(device, Device::Bond | Device::Vlan) { "off" } else { "on" };
-        self.guest.lab.client.shell(&format!("ethtool -K bridge0 tx {offload}"));
         device.select(self.guest);
         let _daemon = self.start_serving(device);
         self.before_and_after_failover(device, || {
@@ -93,6 +88,29 @@ impl Cases<'_> {
             assert_eq!(status["interfaces"][0]["datapath"], xdp_mode(!is_native), "{status:#}");
         }
         assert_eq!(fallbacks(&status, device).len(), usize::from(!is_native), "{status:#}");
+    }
+
+    /// e1000e takes the tags off arriving frames, until it is told not to.
+    pub fn serve_takes_tagged_queries_on_a_trunk(&self) {
+        let move_vlan = |parent: Device| {
+            let parent = parent.interface();
+            self.guest.shell(&format!(
+                "ip link del vlan0; ip link add vlan0 link {parent} up type vlan id 53"
+            ));
+        };
+        move_vlan(Device::E1000e);
+        Device::Vlan.select(self.guest);
+        let _daemon = self.start_serving(Device::E1000e);
+        wait_until("a warning about the tags", || {
+            self.wait_for_answers();
+            self.status()["warnings"].to_string().contains("ethtool -K intel0 rxvlan off")
+        });
+        assert_eq!(self.counter("ingress", "cache_hit") + self.counter("ingress", "diverted"), 0);
+        self.guest.shell("ethtool -K intel0 rxvlan off");
+        self.wait_for_answers();
+        self.wait_for_the_kernel_cache();
+        self.guest.shell("ethtool -K intel0 rxvlan on");
+        move_vlan(Device::Virtio);
     }
 
     /// With more queues than CPUs and none to spare, a reply from XDP would crash virtio_net.

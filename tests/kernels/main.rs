@@ -109,6 +109,8 @@ fn test(kernel: &Kernel, options: &Options) -> Vec<bool> {
     filtering.push(("filter cache".into(), Box::new(caches)));
     let vouches = || cases.serve_needs_no_route_to_a_vouched_client();
     serving.push(("serve vouch".into(), Box::new(vouches)));
+    let takes_tags = || cases.serve_takes_tagged_queries_on_a_trunk();
+    serving.push(("serve trunk".into(), Box::new(takes_tags)));
     if !kernel.has_tcx() {
         let refuses = || cases.filter_refuses_an_ingress_qdisc();
         filtering.push(("filter ingress-qdisc".into(), Box::new(refuses)));

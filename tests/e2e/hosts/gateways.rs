@@ -289,6 +289,11 @@ fn the_cache_rotates_addresses_if_its_validator_does() {
             FastPath { daemon, counter: "cache_hit", _validator: None },
             Client::new(&lab.client, (SERVER_V4, 53)),
         );
+        // Each burst brings dnsmasq round to the order that it began with.
+        for id in 0..30 {
+            (0..3).for_each(|_| drop(client.ask(&Ask::new("many.unsigned.").id(id))));
+            std::thread::sleep(Duration::from_millis(30));
+        }
         for ask in [Ask::new("many.unsigned."), Ask::new("alias.unsigned.").qtype(28).edns(1232)] {
             let mut firsts = std::collections::BTreeSet::new();
             let mut hits = 0;

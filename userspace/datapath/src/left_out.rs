@@ -12,8 +12,8 @@ use crate::Programs;
 /// As long as a client stays in the table.
 const PERIOD: Duration = Duration::from_secs(30);
 const TRANSLATION_MEMORY: Duration = Duration::from_secs(600);
-/// Fewer queries that teach nothing may be a scanner's, or lost.
-const MIN_UNANSWERED: u64 = 16;
+/// Fewer odd queries may be a scanner's, or lost.
+const MIN_QUERIES: u64 = 16;
 
 /// The programs' counts at one review.
 struct Counts {
@@ -74,7 +74,7 @@ impl LeftOut {
                      on the address and port that clients ask"
                 )
             }),
-            (unanswered >= MIN_UNANSWERED && unanswered >= noted / 2).then(|| {
+            (unanswered >= MIN_QUERIES && unanswered >= noted / 2).then(|| {
                 format!(
                     "{slow}, because no reply to them leaves by it unchanged; unless the firewall \
                      is meant to drop or translate their queries, see whether `ip route get CLIENT` \
@@ -92,6 +92,12 @@ impl LeftOut {
                     "{slow}, because their route has an MTU under 1280, and only the kernel's stack \
                      fragments replies; raise the MTU that `ip route get CLIENT` shows, or that of \
                      its interface"
+                )
+            }),
+            (misses(0, Miss::UnfinishedChecksum) >= MIN_QUERIES).then(|| {
+                format!(
+                    "{slow}, because they leave their checksums to a device; name a bridge above \
+                     {interface} in its place, or run `ethtool -K DEVICE tx off` on those clients"
                 )
             }),
             (misses(0, Miss::TooManyWays) > 0).then(|| {

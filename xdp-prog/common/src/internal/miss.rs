@@ -25,6 +25,9 @@ named_enum! {
         StrippedTag = "stripped_tag",
         /// The client's route has a small MTU.
         NarrowRoute = "narrow_route",
+        /// A virtual machine has left the query's checksum to a device, and native XDP cannot tell
+        /// what will become of the reply's.
+        UnfinishedChecksum = "unfinished_checksum",
         /// The table of [`ways`](super::ways) had no room.
         TooManyWays = "too_many_ways",
     }

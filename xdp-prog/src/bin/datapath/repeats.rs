@@ -50,6 +50,7 @@ static SAMPLES: RingBuf = RingBuf::with_byte_size(4096, 0);
 struct Answered {
     /// Its lowest bit says whether the response had AD.
     key: Word,
+    /// Its lowest bit says whether that is the second of a pair.
     next_sample: Word,
 }
 
@@ -200,14 +201,16 @@ fn is_due(key: u64, has_ad: bool, now: u64) -> bool {
     let key = key & !1 | u64::from(has_ad);
     if last ^ key > 1 || now > next_sample + POPULAR_WITHIN_NS {
         answered.key.set(key);
-        answered.next_sample.set(now);
+        answered.next_sample.set(now & !1);
         return false;
     }
     // AD can only be missing by mistake, so a response that has it overrules one that has not.
     let is_due = if last == key { now >= next_sample } else { has_ad };
     if is_due {
         answered.key.set(key);
-        answered.next_sample.set(now + SAMPLE_EVERY_NS);
+        // Samples come in pairs, since the first of each burst may always have the same order.
+        let is_second = next_sample & 1 != 0;
+        answered.next_sample.set(if is_second { (now + SAMPLE_EVERY_NS) & !1 } else { (now - 1) | 1 });
     }
     is_due
 }

@@ -4,6 +4,7 @@
 use aya_ebpf::bindings::xdp_action::XDP_DROP;
 use aya_ebpf::programs::XdpContext;
 use rootsentry_common::dns::fold;
+use rootsentry_common::internal::Miss;
 use rootsentry_common::maps::Shared;
 use rootsentry_common::{Reason, Stage, shedding};
 use rootsentry_ebpf::datagram::{Datagram, End};
@@ -127,6 +128,10 @@ pub fn check_headers(packet: Packet, datagram: Datagram, shared: &Shared) -> Opt
     match (checksum != 0 && fold(sum) == 0xffff, is_generic) {
         (true, false) => Some(Checksum::Ours),
         (false, true) => Some(Checksum::Offloaded),
+        (false, false) if looks_offloaded => {
+            maps::count_miss(Miss::UnfinishedChecksum);
+            None
+        }
         _ => None,
     }
 }
