@@ -168,7 +168,8 @@ END"
         if is_routed {
             guest.shell(&format!(
                 "{IN_ROUTER} ip route replace 192.0.2.53 dev {name}
-                 {IN_ROUTER} ip route replace 2001:db8::53 dev {name}"
+                 {IN_ROUTER} ip route replace 2001:db8::53 dev {name}
+                 {IN_ROUTER} ip neighbour flush dev {name}"
             ));
         }
         guest.lab.client.shell(&format!(

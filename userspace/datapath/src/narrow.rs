@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::time::Instant;
 
 use ipnet::IpNet;
 use netlink_packet_route::link::{LinkAttribute, LinkMessage};
@@ -14,17 +15,28 @@ use crate::link::MIN_MTU;
 use crate::watch::News;
 use crate::{netlink, routing};
 
-#[derive(Default)]
+/// Where there are a million routes, reading them takes seconds. It gets this part of the time at most.
+const SHARE_OF_TIME: u32 = 20;
+
 pub(crate) struct Narrow {
+    is_outdated: bool,
+    rests_until: Instant,
     /// The interfaces with such an MTU.
-    pub(crate) links: BTreeSet<u32>,
+    links: BTreeSet<u32>,
     /// Each network, with 1 if it is narrow, or 0 if it has a wide route within a narrow one.
     pub(crate) networks: BTreeMap<IpNet, u8>,
 }
 
 impl Narrow {
     pub(crate) fn read() -> io::Result<Self> {
-        let (links, mut narrow) = (narrow_links()?, Vec::new());
+        let (start, links) = (Instant::now(), narrow_links()?);
+        let networks = Self::networks(&links)?;
+        let rests_until = start + start.elapsed() * SHARE_OF_TIME;
+        Ok(Self { is_outdated: false, rests_until, links, networks })
+    }
+
+    fn networks(links: &BTreeSet<u32>) -> io::Result<BTreeMap<IpNet, u8>> {
+        let mut narrow = Vec::new();
         for family in [AddressFamily::Inet, AddressFamily::Inet6] {
             let mut filter = RouteMessage::default();
             filter.header.address_family = family;
@@ -39,7 +51,7 @@ impl Narrow {
         // The kernel's map holds the old and the new for a moment.
         if narrow.len() > MAX_NARROW / 4 {
             let everything = ["0.0.0.0/0", "::/0"].into_iter().flat_map(str::parse);
-            return Ok(Self { links, networks: everything.map(|all| (all, 1)).collect() });
+            return Ok(everything.map(|all| (all, 1)).collect());
         }
         let tables: BTreeSet<_> =
             narrow.iter().map(|(table, it)| (*table, it.addr().is_ipv4())).collect();
@@ -56,17 +68,22 @@ impl Narrow {
             networks.extend(wide.take(room).map(|network| (network, 0)));
         }
         networks.extend(narrow.into_iter().map(|(_, network)| (network, 1)));
-        Ok(Self { links, networks })
+        Ok(networks)
     }
 
-    /// Reading takes long where there are a million routes, so this tells when it is worth it.
-    pub(crate) fn is_outdated_by(&self, news: &News) -> bool {
+    /// Returns whether it is time to read again.
+    pub(crate) fn follow(&mut self, news: &News) -> bool {
+        self.is_outdated = self.is_outdated || self.is_outdated_by(news);
+        self.is_outdated && Instant::now() >= self.rests_until
+    }
+
+    fn is_outdated_by(&self, news: &News) -> bool {
         let concerns = |(_, changed): &(u32, IpNet)| {
             !self.links.is_empty() || self.networks.keys().any(|known| known.contains(changed))
         };
-        let may_have_lost_routes = !self.networks.is_empty() && !news.unrouted.is_empty();
+        let may_have_lost_routes = !self.networks.is_empty() && (news.all_routes || !news.unrouted.is_empty());
         news.small_mtu
-            || news.all_routes
+            || news.is_incomplete
             || may_have_lost_routes
             || news.routes.iter().any(concerns)
             || news.links && narrow_links().is_ok_and(|links| links != self.links)

@@ -9,6 +9,7 @@ use netlink_packet_route::RouteNetlinkMessage as Route;
 use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourMessage};
 
 use crate::netlink;
+use crate::watch::News;
 
 pub(crate) type Mac = [u8; 6];
 /// An interface and an address on it, with its MAC address if it still has one.
@@ -19,18 +20,21 @@ pub(crate) struct Neighbours(HashMap<(u32, IpAddr), Mac>);
 
 impl Neighbours {
     pub(crate) fn read() -> io::Result<Self> {
-        let mut all = Self::default();
+        let mut all = HashMap::new();
         netlink::each(Route::GetNeighbour(NeighbourMessage::default()), |message| {
-            if let Route::NewNeighbour(message) = message {
-                all.follow(neighbour(&message).as_slice());
-            }
+            all.extend(change(message).and_then(|(place, mac)| Some((place, mac?))));
         })?;
-        Ok(all)
+        Ok(Self(all))
     }
 
     /// Returns the MAC addresses that a neighbour no longer has.
-    pub(crate) fn follow(&mut self, changes: &[Neighbour]) -> Vec<Mac> {
-        let lost = changes.iter().filter_map(|&(place, new)| {
+    pub(crate) fn follow(&mut self, news: &News) -> Vec<Mac> {
+        if news.has_missed_neighbours {
+            let old = std::mem::replace(self, Self::read().unwrap_or_default());
+            let lost = old.0.into_iter().filter(|(place, mac)| self.0.get(place) != Some(mac));
+            return lost.map(|(_, mac)| mac).collect();
+        }
+        let lost = news.neighbours.iter().filter_map(|&(place, new)| {
             let old = match new {
                 Some(mac) => self.0.insert(place, mac),
                 None => self.0.remove(&place),
@@ -41,7 +45,12 @@ impl Neighbours {
     }
 }
 
-pub(crate) fn neighbour(message: &NeighbourMessage) -> Option<Neighbour> {
+pub(crate) fn change(message: Route) -> Option<Neighbour> {
+    let (message, is_gone) = match message {
+        Route::NewNeighbour(message) => (message, false),
+        Route::DelNeighbour(message) => (message, true),
+        _ => return None,
+    };
     let (mut address, mut mac) = (None, None);
     for attribute in &message.attributes {
         match attribute {
@@ -55,5 +64,5 @@ pub(crate) fn neighbour(message: &NeighbourMessage) -> Option<Neighbour> {
             _ => {}
         }
     }
-    Some(((message.header.ifindex, address?), mac))
+    Some(((message.header.ifindex, address?), mac.filter(|_| !is_gone)))
 }

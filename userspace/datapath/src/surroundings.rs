@@ -79,8 +79,8 @@ impl Surroundings {
     }
 
     pub(crate) fn follow(&mut self, news: &News, attachments: &mut [Attachment], policy: &Policy) {
-        let lost_macs = self.links_out.as_mut().map(|(_, it)| it.follow(&news.neighbours));
-        let outdated = self.links_out.take_if(|(narrow, _)| narrow.is_outdated_by(news));
+        let lost_macs = self.links_out.as_mut().map(|(_, it)| it.follow(news));
+        let outdated = self.links_out.take_if(|(narrow, _)| narrow.follow(news));
         let reads_rules = !self.is_serving || attachments.iter().any(|each| each.link.is_bridge());
         let has_new_macs = news.links && !self.is_serving;
         if news.addresses || outdated.is_some() || news.firewall && reads_rules || has_new_macs {
@@ -90,9 +90,9 @@ impl Surroundings {
             return;
         }
         let has_changes = !news.routes.is_empty() && !attachments.is_empty();
-        // An interface's new MTU changes no route.
+        // Clients may have been learnt since the change.
         let has_narrowed = (outdated.zip(self.links_out.as_ref()))
-            .is_some_and(|((old, _), (new, _))| old.links != new.links);
+            .is_some_and(|((old, _), (new, _))| old.networks != new.networks);
         let concerns_all =
             has_changes && !self.rerouted.follow(&news.routes) || news.all_routes || has_narrowed;
         for Attachment { programs, link, .. } in attachments {

@@ -32,13 +32,18 @@ pub(crate) struct News {
     pub(crate) unrouted: Vec<LinkMessage>,
     /// Whether one of those routes has an MTU under 1280.
     pub(crate) small_mtu: bool,
+    /// Any of the above may have been missed.
+    pub(crate) is_incomplete: bool,
     pub(crate) neighbours: Vec<Neighbour>,
+    pub(crate) has_missed_neighbours: bool,
     /// A policy rule, a next hop, or something that we missed, which may concern any client.
     pub(crate) all_routes: bool,
 }
 
 pub(crate) struct Watch {
     routing: Socket,
+    /// Apart, since a scan of a large subnet overruns it, which must cost no client its route.
+    neighbours: Socket,
     /// `None` without CAP_NET_ADMIN, or on a kernel without nftables.
     firewall: Option<Socket>,
 }
@@ -48,10 +53,11 @@ impl Watch {
         let addresses = libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR;
         let routes = libc::RTMGRP_IPV4_ROUTE | libc::RTMGRP_IPV6_ROUTE;
         let rules = libc::RTMGRP_IPV4_RULE | 1 << (libc::RTNLGRP_IPV6_RULE - 1);
-        let hops = libc::RTMGRP_NEIGH | 1 << (RTNLGRP_NEXTHOP - 1);
+        let hops = 1 << (RTNLGRP_NEXTHOP - 1);
         let groups = libc::RTMGRP_LINK | libc::RTMGRP_TC | addresses | routes | rules | hops;
         let firewall = subscribe(NETLINK_NETFILTER, 1 << (libc::NFNLGRP_NFTABLES - 1)).ok();
-        Ok(Self { routing: subscribe(NETLINK_ROUTE, groups as u32)?, firewall })
+        let neighbours = subscribe(NETLINK_ROUTE, libc::RTMGRP_NEIGH as u32)?;
+        Ok(Self { routing: subscribe(NETLINK_ROUTE, groups as u32)?, neighbours, firewall })
     }
 
     pub(crate) fn news(&self) -> News {
@@ -62,6 +68,12 @@ impl Watch {
                 // An overrun.
                 Err(_) => news.note_the_unknown(),
             }
+        }
+        for datagram in waiting(&self.neighbours) {
+            news.has_missed_neighbours |= datagram.is_err();
+            let datagram = datagram.unwrap_or_default();
+            let changes = netlink::messages(&datagram).filter_map(netlink::parse);
+            news.neighbours.extend(changes.filter_map(neighbours::change));
         }
         news.firewall = self.firewall.as_ref().is_some_and(|socket| waiting(socket).count() > 0);
         news
@@ -98,10 +110,6 @@ impl News {
                 self.routes.extend(routing::place(&route));
                 self.small_mtu |= narrow::has_small_mtu(&route);
             }
-            Some(Route::NewNeighbour(it)) => self.neighbours.extend(neighbours::neighbour(&it)),
-            Some(Route::DelNeighbour(it)) => {
-                self.neighbours.extend(neighbours::neighbour(&it).map(|(place, _)| (place, None)));
-            }
             Some(Route::NewRule(_) | Route::DelRule(_)) => self.all_routes = true,
             Some(_) => {}
             None => self.note_the_unknown(),
@@ -110,6 +118,7 @@ impl News {
 
     fn note_the_unknown(&mut self) {
         (self.links, self.addresses, self.all_routes) = (true, true, true);
+        self.is_incomplete = true;
     }
 }
 

@@ -210,7 +210,11 @@ fn is_due(key: u64, has_ad: bool, now: u64) -> bool {
         answered.key.set(key);
         // Samples come in pairs, since the first of each burst may always have the same order.
         let is_second = next_sample & 1 != 0;
-        answered.next_sample.set(if is_second { (now + SAMPLE_EVERY_NS) & !1 } else { (now - 1) | 1 });
+        answered.next_sample.set(if is_second {
+            (now + SAMPLE_EVERY_NS) & !1
+        } else {
+            (now - 1) | 1
+        });
     }
     is_due
 }
