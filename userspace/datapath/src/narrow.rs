@@ -81,7 +81,8 @@ impl Narrow {
         let concerns = |(_, changed): &(u32, IpNet)| {
             !self.links.is_empty() || self.networks.keys().any(|known| known.contains(changed))
         };
-        let may_have_lost_routes = !self.networks.is_empty() && (news.all_routes || !news.unrouted.is_empty());
+        let may_have_lost_routes =
+            !self.networks.is_empty() && (news.all_routes || !news.unrouted.is_empty());
         news.small_mtu
             || news.is_incomplete
             || may_have_lost_routes

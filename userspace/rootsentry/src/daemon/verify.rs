@@ -14,7 +14,7 @@ use crate::validator::{self, Judgement, Observation, Place, Sentinel, Watcher};
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 /// How long the start waits for the first look. A silent server takes a second of it.
-const FIRST_LOOK_WAIT: Duration = Duration::from_secs(2);
+const FIRST_LOOK_WAIT: Duration = Duration::from_secs(10);
 /// A validator that is being restarted differs for a moment, so a warning must last this many looks.
 const PATIENCE: usize = 3;
 

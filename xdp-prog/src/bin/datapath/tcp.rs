@@ -159,7 +159,9 @@ impl Headers {
         let port = if client == End::Source { ports >> 16 } else { ports } as u16;
         let start = seq.wrapping_add(u32::from(flags & SYN != 0));
         let end = start.wrapping_add(packet_end - payload);
-        let key = Key::new(client_address, port, server);
+        // Behind NAT the two directions show different addresses of ours.
+        let key =
+            Key::new(client_address, port, if maps::is_behind_nat() { [0; 2] } else { server });
         Some(Self { key, server, tcp, payload, segment: Header { start, end, ack, flags } })
     }
 
