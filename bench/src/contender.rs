@@ -31,7 +31,7 @@ pub(crate) enum Contender {
     /// Shows what any XDP program costs on a veth.
     PowerDnsBehindEmptyXdp,
     Sockets,
-    /// A client whose replies go to another neighbour, so that XDP leaves it to the sockets.
+    /// A client whose route has a small MTU, so that XDP leaves it to the sockets.
     SocketsBehindXdp,
     Workers,
     KernelCache,
@@ -160,8 +160,7 @@ impl Contender {
             Self::PowerDnsBehindEmptyXdp => (vec![peer(Peer::PowerDns)], program("empty_xdp")?),
             Self::Sockets => (serve(""), None),
             Self::SocketsBehindXdp => {
-                lab.server
-                    .shell("ip neighbour replace 192.0.2.1 lladdr 02:00:00:00:00:02 dev eth0");
+                lab.server.shell("ip route replace 192.0.2.1 dev eth0 mtu 1200");
                 (serve("--interface eth0 --datapath xdp"), None)
             }
             Self::Workers => (serve("--interface eth0 --datapath xdp --no-kernel-cache"), None),

@@ -17,7 +17,7 @@ use crate::fast_paths::heat;
 use crate::fixtures::serve;
 use crate::serve::{client, standard};
 
-/// Its replies leave for another neighbour than its queries come from, so it is never learnt.
+/// Its replies leave by another interface than its queries come in on, so it is never learnt.
 const STRANGER: &str = "192.0.2.7";
 const NEWCOMERS: [&str; 3] = ["192.0.2.11", "192.0.2.12", "192.0.2.13"];
 /// The client takes the server for its router to this address.
@@ -38,9 +38,11 @@ fn cramped() -> (Lab, Internet, Daemon) {
         lab.client.shell(&format!("ip address add {address}/24 dev eth0"));
     }
     lab.client.shell(&format!("ip neighbour add {ELSEWHERE} lladdr 02:00:00:00:00:53 dev eth0"));
+    lab.server.shell(
+        "ip link add void up arp off type veth peer name void-peer; ip link set void-peer up",
+    );
     for address in [STRANGER, "2001:db8::1"] {
-        let neighbour = format!("ip neighbour replace {address} lladdr 02:00:00:00:00:07 dev eth0");
-        lab.server.shell(&neighbour);
+        lab.server.shell(&format!("ip route add {address} dev void"));
     }
     let daemon = serve(&lab, "--interface eth0 --datapath xdp --workers 1");
     heat(&daemon, &client(&lab), &ask());

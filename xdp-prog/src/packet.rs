@@ -102,7 +102,7 @@ impl Packet {
         Self { start: opaque(ctx.data()), end: opaque(ctx.data_end()) }
     }
 
-    /// The same bytes without the first `len`, which the verifier must know to be under 60 KiB.
+    /// The same bytes without the first `len`, which the verifier must know to be under 32 KiB.
     #[inline(always)]
     pub fn skip(self, len: usize) -> Self {
         Self { start: opaque(self.start + len), end: self.end }

@@ -8,9 +8,10 @@ use std::process::Command;
 
 use anyhow::Result;
 
+use crate::peers;
 use crate::shell::{Run, command, target_dir};
 
-/// The host's apt sources, as a machine with nothing installed would see them.
+/// Debian 12's archives, whatever the host's release, as a machine with nothing installed would see them.
 pub(crate) struct Archive {
     architecture: &'static str,
     is_updated: Cell<bool>,
@@ -56,6 +57,8 @@ impl Archive {
             ("APT::Architectures", self.architecture.into()),
             ("Dir::State::Lists", state.join("lists").display().to_string()),
             ("Dir::State::status", state.join("status").display().to_string()),
+            ("Dir::Etc::SourceList", peers::bookworm_sources()?.display().to_string()),
+            ("Dir::Etc::SourceParts", "-".into()),
             ("Dir::Cache", state.display().to_string()),
             ("Debug::NoLocking", "true".into()),
         ] {

@@ -2,7 +2,7 @@
 //! versions do not depend on the host's release.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
@@ -35,6 +35,12 @@ const RELEASES: [Release; 2] = [
         programs: "sbin/pdns_recursor bin/rec_control",
     },
 ];
+
+/// Debian 12's archives, at the mirrors that the host uses.
+pub(crate) fn bookworm_sources() -> Result<PathBuf> {
+    install()?;
+    Ok(Path::new(CACHE).join("bookworm/root/etc/apt/sources.list"))
+}
 
 /// A system that is there already, with the same packages and programs, is kept.
 pub(crate) fn install() -> Result<()> {

@@ -106,12 +106,18 @@ pub fn reply(
     let summary = slot.summary.get();
     let (summary, layout) = (Summary::from_word(summary), Layout::from_word(summary));
     let flags = dns::reply_flags(query.flags, query.dnssec_ok, summary.rcode, summary.secure);
-    let verdict = sentinel_label(packet, datagram.payload()).ok().map(|label| {
-        let response =
-            Response { label, flags, qtype: query.question.qtype, secure: summary.secure };
-        Reason::of_verdict(label, shared.dialects().verdict(&response, maps::trusts(shared, label)))
-    });
-    let (flags, is_bare, outcome, verdict) = match verdict.unwrap_or(Reason::Ordinary) {
+    let verdict = match sentinel_label(packet, datagram.payload()) {
+        Ok(label) => {
+            let response =
+                Response { label, flags, qtype: query.question.qtype, secure: summary.secure };
+            Reason::of_verdict(
+                label,
+                shared.dialects().verdict(&response, maps::trusts(shared, label)),
+            )
+        }
+        Err(_) => Reason::Ordinary,
+    };
+    let (flags, is_bare, outcome, verdict) = match verdict {
         _ if is_limited => {
             (dns::truncated_flags(query.flags), true, Reason::Refused, Reason::Ordinary)
         }
@@ -143,11 +149,12 @@ pub fn reply(
             write_body(ctx, start, end, slot, now),
         )
     };
-    let sent =
-        written.and_then(|()| write_headers(Packet::of_xdp(ctx), datagram, header, end, sending));
+    // A closure here would be a call, for whose frame Linux 6.1 has no stack left.
+    let is_sent = written.is_some()
+        && write_headers(Packet::of_xdp(ctx), datagram, header, end, sending).is_some();
     // Only a CPU that stood still for a whole grace period could have met a slot being rewritten.
     let is_intact = slot.expires.get() == expires;
-    Some(if sent.is_some() && is_intact { XDP_TX } else { XDP_DROP })
+    Some(if is_sent && is_intact { XDP_TX } else { XDP_DROP })
 }
 
 /// Gives the frame `len` bytes and keeps its first `kept`. If that fails, it is as it was.

@@ -25,8 +25,8 @@ const MAX_SUMMED_LEN: usize = 512;
 const HEADERS_LEN: u32 = 68;
 /// The longest query that is made contiguous for tc.
 const MAX_PULLED_LEN: usize = 2048;
-/// The verifier allows no offset beyond 64 KiB.
-const MAX_SKIPPED: usize = 0xafff;
+/// Room for 64 queries of 512 bytes. The verifier must see offsets stay well under 64 KiB.
+const MAX_SKIPPED: usize = 0x7fff;
 
 #[inline(always)]
 pub fn note_query(ctx: &XdpContext) -> Result<Reason, Reason> {
@@ -114,7 +114,7 @@ fn note_datagram(ctx: &TcContext, index: u32) -> Result<Reason, Reason> {
     }
     let wanted = (skipped + MAX_PULLED_LEN).min(ctx.len() as usize);
     pull(ctx, wanted as u32)?;
-    mark(Packet::of_tc(ctx), datagram, skipped, end)?;
+    mark(Packet::of_tc(ctx), datagram, widen(skipped, MAX_SKIPPED), end)?;
     let flags = ctx.load::<u16>(datagram.payload() + skipped + 2).map_err(|_| Malformed)?;
     replace_flags(ctx, datagram, skipped, flags, flags | AD.to_be()).ok_or(Malformed)?;
     Ok(Reason::AdSet)

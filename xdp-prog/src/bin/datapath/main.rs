@@ -74,6 +74,7 @@ pub fn rootsentry_back(ctx: TcContext) -> i32 {
 
 /// On the hosted resolver's interface: answers from the in-kernel cache, or hands to a worker.
 #[xdp]
+#[inline(always)]
 pub fn rootsentry_srv(ctx: XdpContext) -> u32 {
     steer::steer(&ctx).unwrap_or_else(|reason| {
         maps::count(Stage::Ingress, reason);
