@@ -24,14 +24,18 @@ pub struct Gist(Vec<u8>);
 impl Gist {
     pub fn of(reply: &[u8]) -> Self {
         let mut reply = without_ttls(reply.into());
+        let (mut at, mut places) = (split(&reply).0.len(), Vec::new());
+        while let Some(record) = RecordSpan::at(&reply, at) {
+            at = record.end;
+            places.extend((record.record_type == TYPE_A).then_some(at - 4..at));
+        }
+        // Only the first record may spell its owner out, so the addresses are sorted by themselves.
+        let mut addresses: Vec<_> = places.iter().map(|at| reply[at.clone()].to_vec()).collect();
+        addresses.sort();
         // Rotation also decides which addresses a truncated reply keeps.
         let is_truncated = be16(&reply, 2).is_some_and(|flags| flags & TC != 0);
-        let mut at = split(&reply).0.len();
-        while let Some(record) = RecordSpan::at(&reply, at).filter(|_| is_truncated) {
-            at = record.end;
-            if record.record_type == TYPE_A {
-                reply[at - 1] = 0;
-            }
+        for (place, address) in places.into_iter().zip(addresses) {
+            reply[place].copy_from_slice(if is_truncated { &[0; 4] } else { &address });
         }
         let (head, mut records, tail) = split(&reply);
         records.sort();
