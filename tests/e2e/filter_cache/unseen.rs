@@ -74,6 +74,25 @@ fn nor_does_one_that_came_by_another_interface() {
     assert_gets_ad(&validator, &Flow::both(SUBJECT, PRIMARY)[0].connect(&lab), &ask.ad());
 }
 
+/// It may answer by the address that it is asked at, as BIND's `match-destinations` does.
+#[test]
+fn nor_does_a_wildcard_validator_that_one_client_reaches_at_another_address() {
+    let lab = lab();
+    let validator = Validator::bind(&lab.server, &[Ipv4Addr::UNSPECIFIED.into()], 53);
+    set_rules(
+        &lab,
+        "chain prerouting { type nat hook prerouting priority dstnat; ip saddr 192.0.2.11 udp dport 53 dnat ip to 192.0.2.54; }",
+    );
+    lab.server.shell("ip route add 192.0.2.11 dev eth0 src 192.0.2.54");
+    let (daemon, ask) = (mock::filter(&lab, "--cache"), new_name());
+    let subject = Flow::both(SUBJECT, PRIMARY)[0].connect(&lab);
+    for _ in 0..5 {
+        assert!(!validator.exchange(&subject, &ask.wire(), &Reply::address(99)).is_hit);
+        sleep(Duration::from_millis(30));
+    }
+    assert_warns(&daemon, FALLBACK, &["eth0", "NAT"]);
+}
+
 #[test]
 fn a_wildcard_server_that_one_client_is_sent_to_teaches_nothing() {
     let lab = lab();

@@ -155,3 +155,24 @@ fn a_daemon_without_privileges_says_what_it_could_verify() {
         await_account(|| daemon.json("status"), &[&internet.root_key]);
     }
 }
+
+#[test]
+fn a_frozen_recursor_does_not_hold_up_check() {
+    use nix::sys::signal::Signal;
+    let (lab, internet) = standard();
+    let validator = Validator::start(Peer::PowerDns, &lab, &internet, &[&internet.root_key]);
+    validator.running.process.signal(Signal::SIGSTOP);
+    let mut files = validator.running.directory.read_dir().unwrap().map(|it| it.unwrap().path());
+    let path = files.find(|path| path.extension().is_some_and(|it| it == "controlsocket")).unwrap();
+    let connect = || {
+        let kind = socket2::Type::STREAM.nonblocking();
+        let socket = socket2::Socket::new(socket2::Domain::UNIX, kind, None).unwrap();
+        socket.connect(&socket2::SockAddr::unix(&path).unwrap()).ok().map(|()| socket)
+    };
+    let _backlog: Vec<_> = std::iter::from_fn(connect).take(512).collect();
+    let mut command = rootsentry_lab::Daemon::command(
+        &lab,
+        "check --interface eth0 --anchors root.ds --control c",
+    );
+    Process::spawn(&mut command, &lab.path("report")).wait();
+}

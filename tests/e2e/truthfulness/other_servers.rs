@@ -5,8 +5,8 @@ use std::net::{IpAddr, SocketAddr};
 use rootsentry_lab::{Daemon, Dig, Key, Lab, Namespace, Peer, SERVER_V4};
 
 use super::discovery::dnsmasq_in;
-use super::validator::new_key;
-use super::verdicts::{await_agreement, await_status, filter};
+use super::validator::{Validator, new_key};
+use super::verdicts::{DIFFERS, await_agreement, await_status, await_warning, check, filter};
 use crate::firewall::traffic::set_rules;
 use crate::hosts::support::{has_line, within};
 use crate::recipes::published_port::bridged_namespace;
@@ -148,4 +148,78 @@ fn of_two_containers_with_published_ports_only_the_validator_gets_verdicts() {
 
     publish("ip saddr 192.0.2.7");
     within(10, "warning", || daemon.warnings().contains("another container"));
+}
+
+#[test]
+fn the_validator_is_found_whichever_server_is_first_in_address_or_in_time() {
+    let (lab, internet) = standard();
+    let (key, extra, ours) = (&internet.root_key, new_key(&lab), [192, 0, 2, 55]);
+    lab.server
+        .shell("ip address add 192.0.2.54/24 dev eth0; ip address add 192.0.2.55/24 dev eth0");
+    let _upstream = Peer::Unbound.setup(&lab, &internet).at(UPSTREAM.into()).trusting(&[]).start();
+    let _other_keys = dnsmasq_in(&lab, &lab.server, on_port_53([192, 0, 2, 54]), &[key, &extra]);
+    let daemon = filter(&lab, "--anchors root.ds");
+    let _own_sentinel = Peer::Unbound.setup(&lab, &internet).start();
+    let validator = dnsmasq_in(&lab, &lab.server, on_port_53(ours), &[key]);
+    let process = format!("dnsmasq, process {}", validator.id());
+    await_status(
+        "the validator",
+        || daemon.json("status"),
+        |it| it["validator"]["process"] == process,
+    );
+    assert!(is_judged(&lab, ours, key) && !is_judged(&lab, [192, 0, 2, 54], key));
+}
+
+#[test]
+fn one_at_an_anycast_address_with_our_keys_goes_before_one_on_the_interface() {
+    let (lab, internet) = standard();
+    let (key, extra, anycast) = (&internet.root_key, new_key(&lab), [192, 0, 2, 99]);
+    let _upstream = Peer::Unbound.setup(&lab, &internet).at(UPSTREAM.into()).trusting(&[]).start();
+    lab.add_address(anycast.into());
+    let _other = dnsmasq_in(&lab, &lab.server, (SERVER_V4, 53).into(), &[key, &extra]);
+    let _validator = dnsmasq_in(&lab, &lab.server, on_port_53(anycast), &[key]);
+    let _daemon = filter(&lab, "--anchors root.ds");
+    assert!(is_judged(&lab, anycast, key) && !is_judged(&lab, SERVER_V4, key));
+}
+
+#[test]
+fn a_validator_behind_a_redirect_keeps_its_verdicts_under_syn_cookies_and_beside_a_newcomer() {
+    let (lab, internet) = standard();
+    let (key, extra) = (&internet.root_key, new_key(&lab));
+    let _upstream = Peer::Unbound.setup(&lab, &internet).at(UPSTREAM.into()).trusting(&[]).start();
+    let _validator = dnsmasq_in(&lab, &lab.server, (SERVER_V4, 5353).into(), &[key]);
+    set_rules(
+        &lab,
+        "chain prerouting { type nat hook prerouting priority dstnat; iifname eth0 meta l4proto { tcp, udp } th dport 53 redirect to 5353; }",
+    );
+    let daemon = filter(&lab, "--anchors root.ds");
+    lab.server.shell("sysctl -qw net.ipv4.tcp_syncookies=2");
+    assert!(is_judged(&lab, SERVER_V4, key));
+
+    lab.server.shell("sysctl -qw net.ipv4.tcp_syncookies=1");
+    let _newcomer = dnsmasq_in(&lab, &lab.server, (SERVER_V4, 53).into(), &[key, &extra]);
+    await_naming(&daemon, &["192.0.2.53:53"]);
+    assert!(is_judged(&lab, SERVER_V4, key));
+}
+
+#[test]
+fn an_address_that_comes_back_is_no_restart() {
+    let (lab, internet) = standard();
+    let (key, extra) = (&internet.root_key, new_key(&lab));
+    let mut validator = Validator::start(Peer::Dnsmasq, &lab, &internet, &[key]);
+    validator.replace_setting("bind-interfaces", "bind-dynamic");
+    validator.restart();
+    let daemon = filter(&lab, &validator.shared_anchors());
+    await_agreement(&daemon, &[key]);
+    validator.write_anchors(&[key, &extra]);
+    await_warning(&daemon, DIFFERS, &[&extra.tag]);
+    lab.server.shell(
+        "ip address del 192.0.2.53/24 dev eth0; sleep 0.3; ip address add 192.0.2.53/24 dev eth0",
+    );
+    check(&lab, &validator.shared_anchors(), &daemon.control, 1);
+    assert!(
+        !daemon.json("status")["validator"]["verified"]
+            .to_string()
+            .contains(&extra.tag.to_string())
+    );
 }

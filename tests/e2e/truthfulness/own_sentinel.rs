@@ -303,3 +303,40 @@ fn a_server_that_cannot_be_verified_is_spoken_of_everywhere_and_holds_nothing_up
     assert!(report.lines().any(|it| it.starts_with("warning") && it.contains(SAID)), "{report}");
     assert_eq!(daemon.process.log().matches(SAID).count(), 1);
 }
+
+#[test]
+fn keys_that_bind_may_have_reloaded_are_no_longer_verified() {
+    let (lab, internet) = standard();
+    let (key, extra) = (&internet.root_key, new_key(&lab));
+    let validator = start_without_sentinel(Peer::Bind, &lab, &internet, &[key]);
+    let daemon = filter(&lab, "--anchors root.ds");
+    await_agreement(&daemon, &[key]);
+    let fields = extra.ds_fields();
+    let anchor =
+        format!("trust-anchors {{ . static-ds {} \"{}\";", fields[..3].join(" "), fields[3]);
+    edit(&validator, |text| text.replace("trust-anchors {", &anchor));
+    validator.running.process.signal(Signal::SIGHUP);
+    await_status(
+        "a caution",
+        || daemon.json("status"),
+        |it| it["validator"]["caution"].is_string(),
+    );
+}
+
+#[test]
+fn a_sentinel_in_some_of_binds_views_stops_the_filters() {
+    let (lab, internet) = standard();
+    let (key, extra) = (&internet.root_key, new_key(&lab));
+    let mut validator = Validator::start(Peer::Bind, &lab, &internet, &[key, &extra]);
+    edit(&validator, |text| {
+        let hints = text.lines().find(|line| line.starts_with("zone")).unwrap();
+        let views = format!(
+            "view lan {{ match-clients {{ 192.0.2.1; }}; {hints} }};\nview rest {{ root-key-sentinel no; {hints} }};"
+        );
+        text.replace(hints, &views)
+    });
+    validator.restart();
+    let daemon = filter(&lab, "--anchors root.ds");
+    assert_eq!(verdicts(&client(&lab), &extra), TRUSTED);
+    assert!(daemon.ctl("status").run().contains("in every view"));
+}

@@ -352,7 +352,10 @@ impl Engine {
     pub(crate) fn paths(&self) -> Vec<Paths> {
         let of =
             |each: &Attachment| Paths::of(&each.link.name, &each.programs, self.job.is_serving());
-        self.attachments.iter().map(of).collect()
+        let is_attached =
+            |name: &&String| self.attachments.iter().any(|each| each.link.name == **name);
+        let others = self.config.interfaces.iter().filter(|name| !is_attached(name));
+        self.attachments.iter().map(of).chain(others.map(|name| Paths::unattached(name))).collect()
     }
 
     pub(crate) fn status(&self) -> Status {

@@ -12,6 +12,7 @@ use rootsentry_common::internal::maps::{Interface, SocketKey};
 use rootsentry_common::internal::ways;
 use rootsentry_common::maps::{Address, Word};
 
+use crate::arrivals::words;
 use crate::error::{Doing, Error};
 use crate::mapping::Mapping;
 use crate::neighbours::Mac;
@@ -65,6 +66,18 @@ impl HostTables {
         let entries = macs.iter().map(|&mac| (ways::mac(mac), 0)).collect();
         replace(&mut self.own_macs, entries)
             .doing("tell the eBPF programs our MAC addresses", REMEDY)
+    }
+
+    pub(crate) fn set_dnat_targets(&self, targets: &[IpAddr]) {
+        for (is_ipv6, held) in [false, true].into_iter().zip(&self.interface().dnat_targets) {
+            let mut targets = targets.iter().filter(|target| target.is_ipv6() == is_ipv6);
+            let new = match targets.next() {
+                None => [0; 2],
+                Some(first) if targets.all(|other| other == first) => words(*first),
+                Some(_) => [u64::MAX; 2],
+            };
+            held.iter().zip(new).for_each(|(held, new)| held.set(new));
+        }
     }
 
     pub(crate) fn set_scope(&mut self, scope: Option<&Scope>) -> Result<(), Error> {

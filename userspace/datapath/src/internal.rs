@@ -9,7 +9,7 @@ pub use crate::scope::Scope;
 use crate::routing::interface_towards;
 use crate::{Datapath, Redirect};
 
-/// For each attached interface.
+/// For each configured interface.
 pub fn paths(datapath: &Datapath) -> Vec<Paths> {
     datapath.ask(|engine| engine.paths()).unwrap_or_default()
 }

@@ -77,7 +77,7 @@ impl LeftOut {
             (unanswered >= MIN_QUERIES && unanswered >= noted / 2).then(|| {
                 format!(
                     "{slow}, because no reply to them leaves by it unchanged; unless the firewall \
-                     is meant to drop or translate their queries, see whether `ip route get CLIENT` \
+                     or the server is meant to ignore or translate their queries, see whether `ip route get CLIENT` \
                      names {interface}"
                 )
             }),
@@ -89,9 +89,9 @@ impl LeftOut {
             }),
             (misses(0, Miss::NarrowRoute) > 0).then(|| {
                 format!(
-                    "{slow}, because their route has an MTU under 1280, and only the kernel's stack \
-                     fragments replies; raise the MTU that `ip route get CLIENT` shows, or that of \
-                     its interface"
+                    "{slow}, because a route to them has an MTU under 1280, and only the kernel's stack \
+                     fragments replies; raise that of each route that `ip route show table all match \
+                     CLIENT` lists, and of its interface"
                 )
             }),
             (misses(0, Miss::UnfinishedChecksum) >= MIN_QUERIES).then(|| {

@@ -25,6 +25,15 @@ pub struct Paths {
 }
 
 impl Paths {
+    /// Nothing counts the queries of an interface that has no program of ours.
+    pub(crate) fn unattached(interface: &str) -> Self {
+        Self {
+            interface: interface.into(),
+            queries: Vec::new(),
+            slowest_reason: Some("not_attached"),
+        }
+    }
+
     pub(crate) fn of(interface: &str, programs: &Programs, is_serving: bool) -> Self {
         let count = |reason| programs.counter(Stage::Ingress, reason);
         let cache = ("kernel_cache", count(Reason::CacheHit) + count(Reason::Refused));

@@ -58,11 +58,18 @@ impl Surroundings {
             let read = || std::io::Result::Ok((Narrow::read()?, Neighbours::read()?));
             self.links_out = Some(read().doing("list routes and neighbours", netlink::REMEDY)?);
         }
+        let stays_on_port = |rule: &&Redirect| {
+            [rule.port, rule.to_port].iter().flatten().all(|&port| port == self.port)
+        };
+        let targets = self.rules.iter().filter(stays_on_port).filter_map(|rule| rule.to_address);
+        let targets: Vec<_> =
+            targets.filter(|target| networks.iter().any(|own| own.contains(target))).collect();
         // The programs look at a route's own address again after any change.
         self.rerouted.changes += 1;
         attachments.iter_mut().try_for_each(|Attachment { programs, .. }| {
             let outcome = programs.set_networks(&networks, &others);
             programs.host().route_changes.set(self.rerouted.changes);
+            programs.tables.set_dnat_targets(&targets);
             programs.tables.set_own_macs(&local.macs)?;
             programs.tables.set_scope(self.scope.as_ref())?;
             if let Some((narrow, _)) = &self.links_out {

@@ -79,7 +79,10 @@ impl Named {
             reader.found.validation =
                 Validation::lacking("dnssec-validation no", "set dnssec-validation auto");
         }
-        reader.details.has_sentinel = self.in_each_view(|it| it.sentinel, true).contains(&true);
+        let sentinels = self.in_each_view(|it| it.sentinel, true);
+        reader.details.has_sentinel = sentinels.contains(&true);
+        reader.details.has_sentinel_in_some_views =
+            sentinels.contains(&true) && sentinels.contains(&false);
         let name = if has_views { "VIEW.mkeys" } else { "managed-keys.bind" };
         let state = reader.view.absolute(&self.managed_keys_directory).join(name);
         let remedy = format!("give {}, after `rndc managed-keys sync`", state.display());

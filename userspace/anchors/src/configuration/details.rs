@@ -12,6 +12,8 @@ use crate::Anchor;
 pub struct Details {
     /// Whether it gives the verdicts of RFC 8509 itself.
     pub has_sentinel: bool,
+    /// Whether other views of BIND's have it off.
+    pub has_sentinel_in_some_views: bool,
     /// The files in which it keeps its RFC 5011 state, and so rewrites while it runs.
     pub state_files: Vec<PathBuf>,
     /// Those of its anchors that it changes by itself.

@@ -219,6 +219,9 @@ impl std::fmt::Display for Paths {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let counts = self.queries.iter().map(|(path, count)| (path, count.as_u64().unwrap_or(0)));
         let total: u64 = counts.clone().map(|(_, count)| count).sum();
+        if self.queries.is_empty() {
+            return write!(f, "{}: not attached, so no query takes a fast path", self.interface);
+        }
         if total == 0 {
             return write!(f, "{}: no UDP query yet", self.interface);
         }

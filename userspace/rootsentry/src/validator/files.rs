@@ -71,6 +71,14 @@ impl Reading {
         Some(Duration::new(file.ctime().try_into().ok()?, file.ctime_nsec().try_into().ok()?))
     }
 
+    pub(super) fn has_line(&self, wanted: &str) -> bool {
+        let files = self.configuration.sources.iter().flat_map(|path| self.view.open(path));
+        let mut texts = files.flat_map(std::io::read_to_string);
+        texts.any(|text| {
+            text.lines().any(|line| line.split('#').next().map(str::trim) == Some(wanted))
+        })
+    }
+
     /// Differs once any of the files has changed.
     pub(super) fn stamps(&self) -> Vec<Option<Duration>> {
         self.configuration.sources.iter().map(|path| self.changed_at(path)).collect()

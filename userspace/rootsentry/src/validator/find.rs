@@ -2,13 +2,12 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use rootsentry_anchors::AnchorSet;
 use rootsentry_anchors::configuration::Validation;
 use rootsentry_datapath::Redirect;
 
 use super::listeners::{self, Listener};
 use super::process::{self, KINDS, Process};
-use super::{query, read_configuration};
+use super::{Keys, query, read_configuration};
 
 /// Where the filter is.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -37,6 +36,8 @@ pub(crate) struct Server {
     pub(crate) process: Result<Process, &'static str>,
     /// Whether another process listens on the very same address.
     pub(super) has_rival: bool,
+    /// Whether the process was only the one candidate left, and has not shown itself at `address`.
+    pub(super) is_guessed: bool,
 }
 
 /// Each may cost a query.
@@ -45,16 +46,10 @@ const UNKNOWN: &str =
     "its process is no PowerDNS Recursor, dnsmasq, Pi-hole, Unbound or BIND that this user can see";
 const AMBIGUOUS: &str = "several processes could be it, and only root can see which has the port";
 
-/// `last` is the address where it was found before.
-pub(super) fn server(place: &Place, last: Option<SocketAddr>) -> Option<Server> {
+pub(super) fn server(place: &Place) -> Option<Server> {
     let (contained, native): (Vec<_>, Vec<_>) =
         Process::all().into_iter().partition(|each| each.is_contained);
-    let here = |address, port| on_this_host(place, address, port, &native, last);
-    let direct = here(None, place.port);
-    let is_known = |server: &Server| server.process.is_ok();
-    if let Some(server) = direct.clone().filter(is_known) {
-        return Some(server);
-    }
+    let here = |address, port| on_this_host(place, address, port, &native);
     // A rule that takes several ports may be for ours, but one that names ours goes first.
     let mut rules: Vec<_> = place.rules().collect();
     rules.sort_by_key(|rule| rule.port.is_none());
@@ -62,14 +57,14 @@ pub(super) fn server(place: &Place, last: Option<SocketAddr>) -> Option<Server> 
     let by_proxy = proxied(place.port).map(|proxy| (Some(proxy.to.ip()), proxy.to.port()));
     let targets = by_rule.chain(by_proxy).filter_map(|(address, port)| {
         let inside = address.and_then(|address| in_container(&contained, Some(address), port));
-        inside.or_else(|| here(address, port).filter(is_known))
+        let is_known = |server: &Server| server.process.is_ok();
+        inside.or_else(|| choose(here(address, port), place).filter(is_known))
     });
+    let mut servers = here(None, place.port);
+    servers.extend(targets.take(MAX_SHARED));
     // The older iptables does not show its rules. With nothing on the port here, a container it is.
     let unseen = || in_container(&contained, None, place.port);
-    choose(targets.take(MAX_SHARED).collect(), place, last)
-        .or(direct)
-        .or_else(unseen)
-        .or_else(|| with_own_sentinel(place, &native))
+    choose(servers, place).or_else(unseen).or_else(|| with_own_sentinel(place, &native))
 }
 
 fn on_this_host(
@@ -77,8 +72,7 @@ fn on_this_host(
     redirected_to: Option<IpAddr>,
     port: u16,
     processes: &[Process],
-    last: Option<SocketAddr>,
-) -> Option<Server> {
+) -> Vec<Server> {
     let own = addresses_of(&place.interfaces);
     let filters_loopback = own.iter().any(IpAddr::is_loopback);
     let distance = |listener: &Listener| match listener.address.ip() {
@@ -88,11 +82,10 @@ fn on_this_host(
         _ => None,
     };
     let mut listeners = listeners::here(port);
-    if listeners.iter().all(|listener| distance(listener).is_none()) {
-        let in_need = processes.iter().filter(|process| !process.kind.has_sentinel);
-        return at_a_shared_address(&listeners, in_need.collect(), own.is_empty());
-    }
-    listeners.retain(|listener| distance(listener).is_some());
+    let in_need = processes.iter().filter(|process| !process.kind.has_sentinel);
+    let farther: Vec<_> =
+        listeners.extract_if(.., |listener| distance(listener).is_none()).collect();
+    let shared = at_a_shared_address(&farther, in_need.collect(), own.is_empty());
     listeners.sort_by_key(|listener| {
         let address = listener.address.ip();
         // A link-local address needs its interface named.
@@ -100,7 +93,7 @@ fn on_this_host(
         (distance(listener), is_link_local, own.iter().position(|own| *own == address), address)
     });
     let mut servers = Vec::new();
-    while let Some(&Listener { mut address, control_group, .. }) =
+    while let Some(&Listener { mut address, .. }) =
         listeners.first().filter(|_| servers.len() < MAX_SHARED)
     {
         if address.ip().is_unspecified() {
@@ -120,25 +113,42 @@ fn on_this_host(
             Some(held) => {
                 listeners.retain(|it| !held.contains(&it.inode) && it.inode != server.socket)
             }
-            None => listeners.retain(|it| it.control_group != control_group),
+            None => {
+                let first = listeners[0].address;
+                listeners.retain(|it| it.address != first);
+            }
         }
         servers.push(server);
     }
-    choose(servers, place, last)
+    servers.extend(shared);
+    servers
 }
 
-/// The one that it was before, or else one with the keys that we report, or else the first.
-fn choose(servers: Vec<Server>, place: &Place, last: Option<SocketAddr>) -> Option<Server> {
-    let has_our_keys = |process: &Process| {
-        let anchors = read_configuration(process).map(|it| it.configuration.anchors);
-        let anchors: AnchorSet = anchors.into_iter().flatten().collect();
-        anchors.root_tags().iter().eq(place.reported.iter().copied())
-    };
-    let known = || servers.iter().filter(|server| server.process.is_ok() && servers.len() > 1);
-    let preferred = known().find(|server| Some(server.address) == last);
-    let preferred =
-        preferred.or_else(|| known().find(|it| it.process.as_ref().is_ok_and(has_our_keys)));
-    preferred.or(servers.first()).cloned()
+/// The one that our verdicts would be true of, and that needs them most. Of equals, the first.
+fn choose(servers: Vec<Server>, place: &Place) -> Option<Server> {
+    if servers.len() < 2 {
+        return servers.into_iter().next();
+    }
+    // Each is a reason against it, the gravest first.
+    servers.into_iter().min_by_key(|server| {
+        let process = server.process.as_ref().ok();
+        let reading = process.and_then(|process| read_configuration(process).ok());
+        let has_our_keys = reading.as_ref().and_then(|reading| match reading.keys(reading) {
+            Keys::Configured(keys) => {
+                Some(keys.root_tags().iter().eq(place.reported.iter().copied()))
+            }
+            _ => None,
+        });
+        let has_sentinel = reading.as_ref().map(|reading| reading.details.has_sentinel);
+        [
+            process.is_none(),
+            reading.is_some_and(|reading| reading.configuration.validation != Validation::Always),
+            has_our_keys == Some(false),
+            has_sentinel.or(process.map(|process| process.kind.has_sentinel)) == Some(true),
+            has_our_keys.is_none(),
+            server.is_guessed,
+        ]
+    })
 }
 
 /// An Unbound or BIND at a shared address comes last, since another validator may forward to it.
@@ -189,7 +199,8 @@ fn in_container(processes: &[Process], address: Option<IpAddr>, port: u16) -> Op
 /// `listeners` is not empty, and its first is the one at `address`.
 fn identify(address: SocketAddr, listeners: &[Listener], mut candidates: Vec<&Process>) -> Server {
     let socket = listeners.first().map_or(0, |listener| listener.inode);
-    let server = |process, has_rival| Server { address, socket, process, has_rival };
+    let server =
+        |process, has_rival| Server { address, socket, process, has_rival, is_guessed: false };
     for candidate in &candidates {
         if let Some(held) = candidate.sockets().filter(|held| held.contains(&socket)) {
             let has_rival = listeners
@@ -213,18 +224,20 @@ fn identify(address: SocketAddr, listeners: &[Listener], mut candidates: Vec<&Pr
             true
         }
     });
+    let mut is_guessed = true;
     if !candidates.is_empty()
         && let Some(version) = query::version(address)
         && KINDS.iter().any(|kind| version.starts_with(kind.version))
     {
         candidates.retain(|candidate| version.starts_with(candidate.kind.version));
+        is_guessed = false;
     }
     if candidates.len() > 1 && query::root_keys(address) == query::Outcome::Validates {
         candidates.retain(|candidate| may_validate(candidate));
     }
     match candidates[..] {
         [] => server(Err(UNKNOWN), false),
-        [process] => server(Ok(process.clone()), false),
+        [process] => Server { is_guessed, ..server(Ok(process.clone()), false) },
         _ => server(Err(AMBIGUOUS), false),
     }
 }

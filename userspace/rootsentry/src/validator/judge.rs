@@ -41,9 +41,12 @@ impl Judgement {
         let mut this = Self::default();
         let Some((server, facts)) = &observation.server else {
             let port = observation.port;
-            this.doubt(format!(
-                "anything: no server answers on port {port}, here or in a container"
-            ));
+            let others = observation.division.iter().flat_map(|division| &division.others);
+            this.status.other_servers = others.cloned().collect();
+            this.doubt(match this.status.other_servers[..] {
+                [] => format!("anything: no server answers on port {port}, here or in a container"),
+                _ => format!("anything: the validator no longer answers on port {port}"),
+            });
             this.status.caution = Some(format!(
                 "no validator is found on port {port}, so nothing shows that the sentinel is true; \
                  start it, or correct `interface` and `port`"
@@ -135,6 +138,12 @@ impl Judgement {
         let source = match evidence {
             Evidence::Answers => "as its answers show",
             Evidence::Configuration => "by its configuration",
+            Evidence::SomeViews => {
+                self.doubt(format!(
+                    "that all of {name}'s clients get verdicts: give `root-key-sentinel` one value in every view"
+                ));
+                "in some of its views"
+            }
             Evidence::Default => {
                 self.doubt(format!(
                     "that {name}'s own sentinel is on: neither its files nor its answers show it"

@@ -83,6 +83,8 @@ struct OwnSentinel {
 enum Evidence {
     Answers,
     Configuration,
+    /// By its configuration, some of BIND's views have it and some do not.
+    SomeViews,
     /// Only its kind is known.
     Default,
 }
@@ -191,10 +193,12 @@ impl Watcher {
     fn find(&mut self, place: &Place) {
         self.found = Some((place.clone(), Instant::now()));
         self.reachable = others::reachable(place);
-        let last = self.last_known.as_ref().map(|(server, _)| server.address);
-        let (old, Some(server)) = (self.watched.take(), find::server(place, last)) else { return };
-        let is_awaited =
-            self.last_known.as_ref().is_some_and(|(_, at)| at.elapsed() < LONGEST_RESTART);
+        let (old, Some(server)) = (self.watched.take(), find::server(place)) else { return };
+        let is_awaited = self.last_known.as_ref().is_some_and(|(last, at)| {
+            let is_there =
+                sockets_beside(last).is_some_and(|sockets| sockets.contains(&last.socket));
+            !is_there && at.elapsed() < LONGEST_RESTART
+        });
         if is_awaited
             && self.division.as_ref().is_some_and(|it| it.other_inodes.contains(&server.socket))
         {
@@ -202,9 +206,10 @@ impl Watcher {
         }
         self.division = Division::of(place, &server, &self.reachable);
         self.sockets = sockets_beside(&server).unwrap_or_default();
-        // Pi-hole restarts by running its program again in the same process. Only its sockets are new.
         let has_restarted = self.last_known.as_ref().is_some_and(|(last, _)| {
-            last.process == server.process && !self.sockets.contains(&last.socket)
+            last.process == server.process
+                && !self.sockets.contains(&last.socket)
+                && server.process.as_ref().is_ok_and(rebinds_only_to_restart)
         });
         if server.process.is_ok() {
             self.last_known = Some((server.clone(), Instant::now()));
@@ -223,6 +228,15 @@ impl Watcher {
     }
 }
 
+/// Pi-hole restarts by running its program again in the same process, and only its sockets are new.
+/// But a server that follows the host's addresses gets new ones without reading its files again.
+fn rebinds_only_to_restart(process: &Process) -> bool {
+    const FOLLOWS_ADDRESSES: &str = "bind-dynamic";
+    matches!(process.kind.product, Some(Product::PiHole | Product::Dnsmasq))
+        && !process.arguments.iter().any(|argument| argument.ends_with(FOLLOWS_ADDRESSES))
+        && !read_configuration(process).is_ok_and(|reading| reading.has_line(FOLLOWS_ADDRESSES))
+}
+
 /// The inodes of the sockets on a server's port. `None` unless its process is known, and alive.
 fn sockets_beside(server: &Server) -> Option<BTreeSet<u64>> {
     let process = server.process.as_ref().ok().filter(|process| process.is_alive())?;
@@ -237,5 +251,5 @@ pub(crate) fn sockets(port: u16) -> BTreeSet<u64> {
 
 /// The process that a filter at `place` would be in front of.
 pub(crate) fn answering(place: &Place) -> Option<Process> {
-    find::server(place, None)?.process.ok()
+    find::server(place)?.process.ok()
 }

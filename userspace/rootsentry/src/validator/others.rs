@@ -2,7 +2,7 @@
 //! responses must therefore get no verdict.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use rootsentry_datapath::internal::{Scope, matched_address, share_interface};
 
@@ -60,6 +60,15 @@ impl Division {
             other_inodes: other.iter().map(|it| it.inode).collect(),
             has_twin: false,
         };
+        // A SYN cookie has no socket, and so shows only the port that the client asked.
+        let is_wildcard =
+            |it: &Listener| it.address.port() == place.port && it.address.ip().is_unspecified();
+        if server.address.port() != place.port
+            && !process.is_contained
+            && !listeners.iter().any(is_wildcard)
+        {
+            this.scope.sockets.push((Ipv6Addr::UNSPECIFIED, place.port).into());
+        }
         this.follow_rules(place, &inside);
         Some(this)
     }

@@ -14,6 +14,7 @@ use nix::sys::stat::{UtimensatFlags, utimensat};
 use nix::sys::time::TimeSpec;
 use rootsentry_anchors::configuration::{Validation, View};
 use rootsentry_anchors::{Anchor, format};
+use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::process::Process;
 
@@ -70,7 +71,7 @@ impl Control {
 
     pub(super) fn anchors(&mut self) -> io::Result<Vec<Anchor>> {
         let was_unused = !self.has_been_used();
-        let stream = UnixStream::connect(self.path())?;
+        let stream = self.connect()?;
         self.shows_use = self.has_been_used() && (was_unused || self.shows_use);
         // Only from the second time on, so that `check` leaves the daemon's sign alone.
         if self.asked.replace(Instant::now()).is_some() {
@@ -83,8 +84,16 @@ impl Control {
     }
 
     pub(super) fn validation(&self) -> Option<Validation> {
-        let reply = command(UnixStream::connect(self.path()).ok()?, "get-parameter dnssec").ok()?;
+        let reply = command(self.connect().ok()?, "get-parameter dnssec").ok()?;
         Some(Validation::of_power_dns(reply.trim().strip_prefix("dnssec=\"")?.strip_suffix('"')?))
+    }
+
+    /// A Recursor that is frozen lets its backlog fill, and a plain `connect` would then wait for ever.
+    fn connect(&self) -> io::Result<UnixStream> {
+        let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+        socket.set_write_timeout(Some(TIMEOUT))?;
+        socket.connect(&SockAddr::unix(self.path())?)?;
+        Ok(socket.into())
     }
 
     fn has_been_used(&self) -> bool {
@@ -99,7 +108,6 @@ impl Control {
 /// From version 4.6 on, each message is a status, a length and a text, in the host's own form.
 fn command(mut stream: UnixStream, text: &str) -> io::Result<String> {
     stream.set_read_timeout(Some(TIMEOUT))?;
-    stream.set_write_timeout(Some(TIMEOUT))?;
     stream.write_all(
         &[&0_i32.to_ne_bytes()[..], &text.len().to_ne_bytes(), text.as_bytes()].concat(),
     )?;

@@ -221,7 +221,15 @@ impl Watched {
             (_, Some(path)) => Keys::Outdated(path.clone()),
             (Ok(at_start), None) => at_start.keys(latest.unwrap_or(at_start)),
         };
-        let Some(tags) = &self.answers.tags else { return configured };
+        let Some(tags) = &self.answers.tags else {
+            // Nothing shows whether it has been told to reload.
+            return match (configured, latest.map(|latest| latest.keys(latest))) {
+                (Keys::Configured(old), Some(Keys::Configured(new))) if old.root_tags() != new.root_tags() => Keys::Unknown(
+                    "its anchors have changed since it started, and it may or may not have loaded them; restart it".into(),
+                ),
+                (configured, _) => configured,
+            };
+        };
         let reloaded = latest.and_then(|latest| with_tags(latest.keys(latest), tags));
         reloaded.or(with_tags(configured, tags)).map_or(Keys::Tags(tags.clone()), Keys::Told)
     }
@@ -229,6 +237,10 @@ impl Watched {
     fn own_sentinel(&self) -> Option<OwnSentinel> {
         let sentinel = |is_on, evidence| Some(OwnSentinel { is_on, evidence });
         match (self.answers.has_sentinel, self.current(), self.process()) {
+            // Our own queries show only one view, and two sentinels in a row give false verdicts.
+            (_, Some(reading), _) if reading.details.has_sentinel_in_some_views => {
+                sentinel(true, Evidence::SomeViews)
+            }
             (Some(is_on), ..) => sentinel(is_on, Evidence::Answers),
             (_, Some(reading), _) => {
                 sentinel(reading.details.has_sentinel, Evidence::Configuration)

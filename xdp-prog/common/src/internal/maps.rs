@@ -21,6 +21,9 @@ pub struct Interface {
     pub has_narrow_routes: Word,
     /// Non-zero on a bridge whose ports have the firewall translate what arrives.
     pub is_behind_nat: Word,
+    /// For IPv4 and then IPv6, the address of ours that DNAT leads the port to. It is zero if there
+    /// is none, and all ones if there are several.
+    pub dnat_targets: [[Word; 2]; 2],
     /// Non-zero once the daemon has listed the verified validator's sockets.
     pub knows_validator: Word,
     /// The interface that its responses come in on if it is in a container, or else zero.

@@ -134,6 +134,12 @@ pub fn is_untranslated(ctx: &TcContext, datagram: Datagram) -> Option<()> {
     if !bound.is_wildcard() {
         return is_same(bound.address, datagram.address(packet, End::Source)?).then_some(());
     }
+    // The one socket may answer by the address that it was asked at, which only DNAT's target shows.
+    let [high, low] = &maps::interface()?.dnat_targets[widen(datagram.ipv6.into(), 1)];
+    let target = [high.get(), low.get()];
+    if !is_same(target, [0, 0]) && !is_same(target, datagram.address(packet, End::Source)?) {
+        return None;
+    }
     // A socket that is bound to the very address, or to the interface, would have come first.
     listener(ctx.skb.skb.cast(), packet, datagram, End::Destination, |found| {
         // SAFETY: both sockets are valid here, and whole fields are read.
