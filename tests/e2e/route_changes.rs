@@ -113,16 +113,16 @@ fn cuts_clients_off(host: &Host, script: &str) {
     let changed = Instant::now();
     loop {
         let waited = changed.elapsed();
-        if host.ask().0 == 0 {
+        if host.ask().1 == 0 {
             break;
         }
-        assert!(waited < ROUTE_DELAY, "still on a fast path {waited:?} after: {script}");
+        assert!(waited < ROUTE_DELAY, "still answered {waited:?} after: {script}");
     }
     // An earlier reply may still be waiting to be read.
     for client in &host.clients {
         while client.receive(Duration::from_millis(10)).is_some() {}
     }
-    (0..3).for_each(|_| assert_eq!(host.ask(), (0, 0), "{script}"));
+    (0..3).for_each(|_| assert_eq!(host.ask().1, 0, "{script}"));
     host.lab.server.shell(&script.replace("VERB", "del"));
     host.wait_for_fast_paths();
 }

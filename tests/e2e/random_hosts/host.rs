@@ -250,7 +250,13 @@ impl Host {
         let is_set = |offload| self.offloads.contains(&(End::Clients, offload));
         let is_native_veth = self.device == Device::Veth || self.attaches_to_port;
         let is_narrow = |(client, mtu)| client == flow.client && mtu < 1280;
+        let target = &self.servers[self.nat_target()];
+        let has_local_dnat =
+            self.translated.is_some() && target.home == Home::Host && target.port == self.port;
+        let hides_dnat =
+            self.role == Role::CachingFilter && self.servers[chosen_server].is_wildcard;
         let obstacles = [
+            (has_local_dnat && hides_dnat && flow.server != SECONDARY, "DNAT to a wildcard socket"),
             (self.is_translated(flow) || self.servers[chosen_server].home != Home::Host, "NAT"),
             (self.translates_before_us(), "NAT before the bridge's hooks"),
             (self.device == Device::Tun, "no Ethernet header"),

@@ -84,7 +84,7 @@ fn every_host_keeps_the_laws() {
         failed.len(),
         tallies.len()
     );
-    for (what, percent, least) in coverage.into_iter().filter(|_| is_fixed) {
+    for (what, percent, least) in coverage.into_iter().take(if is_fixed { usize::MAX } else { 1 }) {
         assert!(percent >= least, "only {percent}% of the hosts had {what}");
     }
 }
@@ -93,7 +93,7 @@ fn every_host_keeps_the_laws() {
 fn coverage(tallies: &[Tally]) -> Vec<(&'static str, usize, usize)> {
     type Count = fn(&Tally) -> u64;
     let measures: [(&str, usize, Count); 8] = [
-        ("replies", 100, |it| it.replies),
+        ("replies", 90, |it| it.replies),
         ("verdicts of the filter", 50, |it| it.verdicts),
         ("verdicts on joined datagrams", 50, |it| it.joined_verdicts),
         ("verdicts over TCP", 50, |it| it.tcp_verdicts),

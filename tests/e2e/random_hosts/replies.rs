@@ -16,7 +16,7 @@ use super::traffic::Exchange;
 use super::upstream::POPULAR;
 use crate::filter::without_ttls;
 
-/// A reply without what may differ: its ID, its TTLs and the order of its records. The question
+/// A reply without what may differ: its ID, its TTLs, compression and the order of its records. The question
 /// is in lower case.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Gist(Vec<u8>);
@@ -37,7 +37,8 @@ impl Gist {
         for (place, address) in places.into_iter().zip(addresses) {
             reply[place].copy_from_slice(if is_truncated { &[0; 4] } else { &address });
         }
-        let (head, mut records, tail) = split(&reply);
+        let (head, records, tail) = split(&reply);
+        let mut records: Vec<_> = records.iter().map(|record| expanded(&reply, record)).collect();
         records.sort();
         Self(
             [
@@ -85,6 +86,26 @@ impl std::fmt::Debug for Gist {
         let hex = |record: &[u8]| data_encoding::HEXLOWER.encode(&record[..record.len().min(32)]);
         records.iter().take(6).try_for_each(|record| write!(f, " {}", hex(record)))
     }
+}
+
+/// dnsmasq compresses the names of a reply that it passes on otherwise than those of its cache.
+fn expanded(reply: &[u8], record: &[u8]) -> Vec<u8> {
+    const CNAME: u16 = 5;
+    fn name(reply: &[u8], bytes: &[u8]) -> Vec<u8> {
+        match bytes[0] {
+            0 => vec![0],
+            0xc0.. => name(reply, &reply[usize::from(be16(bytes, 0).unwrap() & 0x3fff)..]),
+            len => {
+                let (label, rest) = bytes.split_at(usize::from(len) + 1);
+                [label.to_ascii_lowercase(), name(reply, rest)].concat()
+            }
+        }
+    }
+    let RecordSpan { record_type, fixed, .. } = RecordSpan::at(record, 0).unwrap();
+    let data = &record[fixed + 10..];
+    let data = if record_type == CNAME { name(reply, data) } else { data.to_vec() };
+    [&name(reply, record), &record[fixed..fixed + 8], &(data.len() as u16).to_be_bytes(), &data]
+        .concat()
 }
 
 /// The header with the question, the records, and any bytes behind them.
@@ -135,11 +156,12 @@ impl Baseline {
         (server, is_tcp, ask.wire())
     }
 
-    pub fn learn(&mut self, host: &Host, exchanges: &[Exchange]) {
+    /// The error is a query that got no reply.
+    pub fn learn(&mut self, host: &Host, exchanges: &[Exchange]) -> Result<(), String> {
         for exchange in exchanges.iter().filter(|exchange| !host.is_dropped(exchange.flow)) {
             let Exchange { flow, sending, ask, reply, envelope } = exchange;
             let Some(reply) = reply else {
-                panic!("no reply even without us: {flow}, {sending:?}, {ask:?}")
+                return Err(format!("{flow}, {sending:?}, {ask:?}"));
             };
             let key = self.key(host.responder(*flow), exchange.is_tcp(), ask);
             self.replies.entry(key).or_default().insert(Gist::of(reply));
@@ -153,6 +175,7 @@ impl Baseline {
             .chunk_by(|one, next| (one.flow, &one.ask.name) == (next.flow, &next.ask.name));
         let rotating = batches.filter(|batch| batch[0].ask.name == POPULAR && rotate(batch));
         self.rotating.extend(rotating.map(|batch| batch[0].flow));
+        Ok(())
     }
 
     pub fn replies(&self, server: usize, is_tcp: bool, ask: &Ask) -> &HashSet<Gist> {

@@ -58,6 +58,12 @@ fn try_host(host: &Host, upstream: &Upstream, dice: &Dice, outcome: &mut Outcome
     let on_sockets = (host.role == Role::Serve).then(|| servers.start_daemon(&mut shell, false));
     let baseline =
         take_baseline(host, &shell, Clients::new(host, &flows, cpus, &shell), &flows, &batches);
+    // Such a host can show nothing of us. The run fails if there are many.
+    let Ok(baseline) =
+        baseline.inspect_err(|lost| eprintln!("NOT JUDGED: no reply even without us: {lost}"))
+    else {
+        return;
+    };
     if let Some(daemon) = on_sockets {
         shell.stop(daemon);
     }
@@ -94,7 +100,7 @@ fn take_baseline(
     mut clients: Clients,
     flows: &[Flow],
     batches: &[Batch],
-) -> Baseline {
+) -> Result<Baseline, String> {
     // Only a query with AD shows whether its answer is Secure.
     let mut with_ad = batches.to_vec();
     let asks = with_ad.iter_mut().flat_map(|batch| &mut batch.asks);
@@ -102,12 +108,12 @@ fn take_baseline(
     let popular: Vec<_> = flows.iter().copied().map(Batch::popular).collect();
     let mut baseline = Baseline::new(host);
     for pass in [batches, &with_ad, batches, &popular] {
-        baseline.learn(host, &clients.send(shell, pass));
+        baseline.learn(host, &clients.send(shell, pass))?;
     }
     let is_captured = |flow: &Flow| host.is_dropped(*flow) || !baseline.envelopes[flow].is_empty();
     assert!(flows.iter().all(is_captured), "the capture missed a flow");
     assert_eq!(clients.take_strays(), [""; 0], "even without us");
-    baseline
+    Ok(baseline)
 }
 
 /// The traffic with us.

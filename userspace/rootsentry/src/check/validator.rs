@@ -95,7 +95,11 @@ pub(super) fn examine(
         report.add("validator", Grade::Ok, sentence);
     }
     for server in status.other_servers {
-        report.add("validator", Grade::Ok, format!("the filter gives no verdicts for {server}"));
+        report.add(
+            "validator",
+            Grade::Ok,
+            format!("another server, whose responses are left alone: {server}"),
+        );
     }
     for sentence in status.unverified {
         report.add("validator", Grade::Warning, format!("cannot verify {sentence}"));
