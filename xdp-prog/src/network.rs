@@ -10,8 +10,10 @@ const ETHER_8021Q: u16 = 0x8100;
 const ETHER_8021AD: u16 = 0x88a8;
 const PROTOCOL_FRAGMENT: u8 = 44;
 
-/// Hop-by-hop options, routing, and destination options (RFC 8200 §4).
-const EXTENSION_HEADERS: [u8; 3] = [0, 43, 60];
+// Extension headers (RFC 8200 §4).
+const HOP_BY_HOP: u8 = 0;
+const ROUTING: u8 = 43;
+const DESTINATION_OPTIONS: u8 = 60;
 
 pub const PROTOCOL_ICMP: u8 = 1;
 pub const PROTOCOL_ICMPV6: u8 = 58;
@@ -52,7 +54,7 @@ impl Network {
     pub fn udp_behind_extensions(self, packet: Packet) -> Option<usize> {
         let (mut at, mut protocol) = (self.transport, self.protocol);
         for _ in 0..4 {
-            if !self.ipv6 || !EXTENSION_HEADERS.iter().any(|&known| known == protocol) {
+            if !self.ipv6 || !matches!(protocol, HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS) {
                 return None;
             }
             let [next, len]: [u8; 2] = packet.read(at)?;

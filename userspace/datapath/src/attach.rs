@@ -138,6 +138,7 @@ impl Attachment {
         interface.is_generic.set(is_generic.into());
         // A tap's native XDP is the generic kind for what its program writes in one piece.
         interface.joins_before_xdp.set((is_generic || link.kind == Some(InfoKind::Tun)).into());
+        this.programs.tables.follow_hop_limits(&link.name);
         shared.accepting.set(1);
         this.choose_rewriter();
         tc::remove_stale(&link);
@@ -231,6 +232,7 @@ impl Attachment {
 
     pub(crate) fn review_clients(&mut self, now: Instant) {
         self.left_out.review(&self.programs, now);
+        self.programs.tables.follow_hop_limits(&self.link.name);
     }
 
     /// Whether it keeps a table of the clients whom XDP or the workers may answer.

@@ -21,6 +21,7 @@ use crate::scope::Scope;
 use crate::{monotonic_now, routing, tries};
 
 const REMEDY: &str = "keep to 2,048 interfaces, and as many addresses that DNS servers listen on";
+const LINUX_HOP_LIMIT: u8 = 64;
 const GUEST_MEMORY_NS: u64 = 3600 * 1_000_000_000;
 
 #[repr(transparent)]
@@ -39,12 +40,24 @@ pub(crate) struct HostTables {
 
 impl HostTables {
     pub(crate) fn take(ebpf: &mut Ebpf) -> Result<Self, Error> {
-        Ok(Self {
+        let this = Self {
             interface: map_array(ebpf, "INTERFACE", size_of::<Interface>())?,
             narrow: take_map(ebpf, "NARROW")?,
             listeners: take_map(ebpf, "LISTENERS")?,
             own_macs: take_map(ebpf, "OWN_MACS")?,
-        })
+        };
+        this.follow_hop_limits("default");
+        Ok(this)
+    }
+
+    /// A vouched client has had no reply from the stack to go by.
+    pub(crate) fn follow_hop_limits(&self, interface: &str) {
+        let settings = ["ipv4/ip_default_ttl".into(), format!("ipv6/conf/{interface}/hop_limit")];
+        for (marks, setting) in self.interface().default_marks.iter().zip(settings) {
+            let text =
+                std::fs::read_to_string(format!("/proc/sys/net/{setting}")).unwrap_or_default();
+            marks.set(ways::marks(text.trim().parse().unwrap_or(LINUX_HOP_LIMIT), 0));
+        }
     }
 
     pub(crate) fn interface(&self) -> &Interface {

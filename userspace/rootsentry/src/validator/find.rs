@@ -85,12 +85,16 @@ fn on_this_host(
     let in_need = processes.iter().filter(|process| !process.kind.has_sentinel);
     let farther: Vec<_> =
         listeners.extract_if(.., |listener| distance(listener).is_none()).collect();
-    let shared = at_a_shared_address(&farther, in_need.collect(), own.is_empty());
+    let shared = at_a_shared_address(&farther, in_need.collect(), is_port(&own));
     listeners.sort_by_key(|listener| {
         let address = listener.address.ip();
         // A link-local address needs its interface named.
-        let is_link_local = matches!(address, IpAddr::V6(ipv6) if ipv6.is_unicast_link_local());
-        (distance(listener), is_link_local, own.iter().position(|own| *own == address), address)
+        (
+            distance(listener),
+            is_link_local(&address),
+            own.iter().position(|own| *own == address),
+            address,
+        )
     });
     let mut servers = Vec::new();
     while let Some(&Listener { mut address, .. }) =
@@ -156,8 +160,17 @@ fn with_own_sentinel(place: &Place, processes: &[Process]) -> Option<Server> {
     let candidates: Vec<_> = processes.iter().filter(|it| it.kind.has_sentinel).collect();
     candidates.first()?;
     let listeners = listeners::here(place.port);
-    at_a_shared_address(&listeners, candidates, addresses_of(&place.interfaces).is_empty())
+    at_a_shared_address(&listeners, candidates, is_port(&addresses_of(&place.interfaces)))
         .filter(|server| server.process.as_ref().is_ok_and(may_validate))
+}
+
+/// A port of a bridge or bond has no address, or just the one that IPv6 gives every link.
+fn is_port(addresses: &[IpAddr]) -> bool {
+    addresses.iter().all(is_link_local)
+}
+
+fn is_link_local(address: &IpAddr) -> bool {
+    matches!(address, IpAddr::V6(ipv6) if ipv6.is_unicast_link_local())
 }
 
 fn may_validate(process: &Process) -> bool {

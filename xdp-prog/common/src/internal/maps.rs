@@ -30,6 +30,8 @@ pub struct Interface {
     pub validator_behind: Word,
     /// Addresses that containers on the interface have answered from, each with the last time.
     pub guests: [[Word; 3]; GUESTS],
+    /// The [marks](super::ways::marks) that the host gives by default, for IPv4 and then IPv6.
+    pub default_marks: [Word; 2],
     pub ways: [Word; PLACES],
 }
 

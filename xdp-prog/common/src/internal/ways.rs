@@ -6,11 +6,10 @@
 
 pub const PLACES: usize = 256;
 /// The bits of a client's token that hold its places: the next hop's MAC address, ours, and the
-/// marks. Place zero stands for what the query itself implies.
+/// marks. Place zero stands for the query's own addresses, and the host's default marks.
 pub const WAY_MASK: u64 = 0xff_ffff;
 /// The places that one value may have.
 pub const PROBES: usize = 4;
-pub const DEFAULT_MARKS: u64 = marks(64, 0);
 
 /// A place holds a value in its high 48 bits, and below it the epoch in which it was last given to
 /// a client. An epoch is 69 s, and a client is known for less.
@@ -51,7 +50,7 @@ mod tests {
     fn a_place_outlasts_its_clients_and_is_then_free() {
         const SECOND: u64 = 1_000_000_000;
         for given in (0..200).chain(4_503_500..4_503_700).map(|seconds| seconds * SECOND) {
-            let place = stamped(DEFAULT_MARKS, given);
+            let place = stamped(marks(64, 0), given);
             let is_held = |seconds: u64| is_in_use(place, given + seconds * SECOND);
             assert_eq!([0, 30, 60, 140].map(is_held), [true, true, true, false]);
             assert!(is_in_use(place, given.saturating_sub(SECOND)));

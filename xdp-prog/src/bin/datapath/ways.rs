@@ -5,7 +5,7 @@ use aya_ebpf::programs::TcContext;
 use rootsentry_common::hot::mix;
 use rootsentry_common::internal::Miss;
 use rootsentry_common::internal::maps::LinkNote;
-use rootsentry_common::internal::ways::{self, DEFAULT_MARKS, PLACES, PROBES, WAY_MASK};
+use rootsentry_common::internal::ways::{self, PLACES, PROBES, WAY_MASK};
 use rootsentry_ebpf::atomic::replace;
 use rootsentry_ebpf::datagram::Datagram;
 use rootsentry_ebpf::packet::{Packet, widen};
@@ -88,7 +88,7 @@ impl Way {
         let (next_hop, own) = (mac(packet, 0)?, mac(packet, 6)?);
         let next_hop = place(next_hop, link.neighbour.get());
         let own = place(own, link.own.get());
-        let marks = place(ways::marks(hop_limit, traffic_class), DEFAULT_MARKS);
+        let marks = place(ways::marks(hop_limit, traffic_class), default_marks(datagram)?);
         if (next_hop | own | marks) as usize >= PLACES {
             maps::count_miss(Miss::TooManyWays);
             return None;
@@ -109,9 +109,14 @@ impl Way {
             packet.write(0, own >> 16 | next_hop >> 16 << 48)?;
             packet.write(8, (next_hop >> 32) as u32)?;
         }
-        let marks = value(16, DEFAULT_MARKS);
+        let marks = value(16, default_marks(datagram)?);
         datagram.set_marks(packet, [(marks >> 16) as u8, (marks >> 24) as u8])
     }
+}
+
+#[inline(always)]
+fn default_marks(datagram: Datagram) -> Option<u64> {
+    Some(maps::interface()?.default_marks[widen(datagram.ipv6.into(), 1)].get())
 }
 
 /// The place that holds `value` from now on, or [`PLACES`] if there is no room.
