@@ -96,9 +96,9 @@ impl Judge<'_> {
                 Some(reply) if !has_question(reply, ask) => {
                     Err((Law::Reply, format!("the question in {reply:02x?}")))
                 }
-                Some(reply) => {
-                    self.reply(exchange, Gist::of(reply)).and(self.envelope(exchange, reply.len()))
-                }
+                Some(reply) => self
+                    .reply(exchange, Gist::of(exchange, reply))
+                    .and(self.envelope(exchange, reply.len())),
             };
             if let Err((law, what)) = breach {
                 self.breach(law, format!("{flow}, {sending:?}, {ask:?}: {what}"));

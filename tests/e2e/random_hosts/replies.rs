@@ -22,8 +22,16 @@ use crate::filter::without_ttls;
 pub struct Gist(Vec<u8>);
 
 impl Gist {
-    pub fn of(reply: &[u8]) -> Self {
+    pub fn of(exchange: &Exchange, reply: &[u8]) -> Self {
+        const BARE_OPT: [u8; 3] = [0, 0, TYPE_OPT as u8];
         let mut reply = without_ttls(reply.into());
+        // Over TCP, where we can add no byte, dnsmasq now and then passes on its upstream's OPT.
+        let has_opt =
+            split(&reply).1.last().is_some_and(|it| it.len() == 11 && it.starts_with(&BARE_OPT));
+        if exchange.is_tcp() && exchange.ask.edns.is_none() && has_opt {
+            reply.truncate(reply.len() - 11);
+            reply[11] -= 1;
+        }
         let (mut at, mut places) = (split(&reply).0.len(), Vec::new());
         while let Some(record) = RecordSpan::at(&reply, at) {
             at = record.end;
@@ -164,7 +172,7 @@ impl Baseline {
                 return Err(format!("{flow}, {sending:?}, {ask:?}"));
             };
             let key = self.key(host.responder(*flow), exchange.is_tcp(), ask);
-            self.replies.entry(key).or_default().insert(Gist::of(reply));
+            self.replies.entry(key).or_default().insert(Gist::of(exchange, reply));
             self.envelopes.entry(*flow).or_default().extend(envelope.map(|it| (it.ttl, it.dscp)));
             if envelope.is_some_and(|envelope| envelope.is_fragment) {
                 let least = self.fragmented_from.entry(*flow).or_insert(usize::MAX);
