@@ -23,39 +23,14 @@ use self::laws::Tally;
 use self::trial::Outcome;
 use self::upstream::Upstream;
 
-/// The first few, and some with combinations that the dice give rarely: unfinished checksums under
-/// generic XDP, a narrow route, and NAT to a wildcard socket.
+#[rustfmt::skip]
 const FIXED_SEEDS: &[u64] = &[
-    1,
-    2,
-    3,
-    4,
-    5,
-    6,
-    7,
-    8,
-    9,
-    10,
-    11,
-    12,
-    13,
-    14,
-    15,
-    16,
-    17,
-    86,
-    186,
-    44,
-    104,
-    1142,
-    2454,
-    18,
-    19,
-    129,
-    430,
-    880_496_282_108,
-    880_496_282_109,
-    829,
+    1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20,
+    // These take a fast path.
+    30, 31, 33, 34, 36, 38, 40,
+    // The dice give these rarely: unfinished checksums under generic XDP, a narrow route, NAT to a
+    // wildcard socket or before a bridge, a vouched client's hop limit, and a port that comes late.
+    86, 186, 44, 104, 1142, 2454, 129, 430, 829, 880_496_282_108, 880_496_282_109,
 ];
 
 /// Tries the data path on random hosts. With no arguments, on those that CI tries.
