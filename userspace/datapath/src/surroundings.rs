@@ -44,7 +44,7 @@ impl Surroundings {
         policy: &Policy,
     ) -> Result<(), Error> {
         let local = Local::read().doing("list addresses", netlink::REMEDY)?;
-        if !self.is_serving || attachments.iter().any(|each| each.link.is_bridge()) {
+        if self.needs_rules(attachments) {
             self.rules = redirects::redirects().doing("list firewall rules", netlink::REMEDY)?;
         }
         let (networks, others) = if self.is_serving {
@@ -79,6 +79,11 @@ impl Surroundings {
         })
     }
 
+    /// The resolver needs the firewall's rules only on a bridge, where NAT may come before XDP.
+    fn needs_rules(&self, attachments: &[Attachment]) -> bool {
+        !self.is_serving || attachments.iter().any(|each| each.link.is_bridge())
+    }
+
     pub(crate) fn follow_addresses(&mut self, attachments: &mut [Attachment], policy: &Policy) {
         let outcome =
             if attachments.is_empty() { Ok(()) } else { self.tell_addresses(attachments, policy) };
@@ -88,9 +93,9 @@ impl Surroundings {
     pub(crate) fn follow(&mut self, news: &News, attachments: &mut [Attachment], policy: &Policy) {
         let lost_macs = self.links_out.as_mut().map(|(_, it)| it.follow(news));
         let outdated = self.links_out.take_if(|(narrow, _)| narrow.follow(news));
-        let reads_rules = !self.is_serving || attachments.iter().any(|each| each.link.is_bridge());
+        let has_new_rules = news.firewall && self.needs_rules(attachments);
         let has_new_macs = news.links && !self.is_serving;
-        if news.addresses || outdated.is_some() || news.firewall && reads_rules || has_new_macs {
+        if news.addresses || outdated.is_some() || has_new_rules || has_new_macs {
             self.follow_addresses(attachments, policy);
         }
         if !attachments.iter().any(Attachment::has_fast_paths) {

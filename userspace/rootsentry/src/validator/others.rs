@@ -35,8 +35,8 @@ impl Division {
     pub(super) fn of(place: &Place, server: &Server, listeners: &[Listener]) -> Option<Self> {
         let process = server.process.as_ref().ok()?;
         let inside = if process.is_contained { process.addresses() } else { Vec::new() };
-        let proxies: Vec<_> =
-            find::proxied(place.port).filter(|it| inside.contains(&it.to.ip())).collect();
+        let proxies = process.is_contained.then(|| find::proxied(place.port)).into_iter().flatten();
+        let proxies: Vec<_> = proxies.filter(|it| inside.contains(&it.to.ip())).collect();
         let held = process.sockets();
         let group =
             listeners.iter().find(|it| it.inode == server.socket).map(|it| it.control_group);
